@@ -1,1 +1,23 @@
-//! Slotwise.
+//! The sans-IO core of Slotwise.
+
+#![cfg_attr(not(any(feature = "std", test)), no_std)]
+#![allow(dead_code, unused_imports)]
+
+extern crate alloc;
+
+mod address;
+pub mod command;
+mod error;
+pub mod resp;
+pub mod slot;
+mod time;
+
+pub use address::Address;
+pub use bytes::Bytes;
+pub use command::{
+    Arg, Command, Commands, FromValue, Pipeline, Replies, Script, Ticket, ToArg, ToArgs,
+    Transaction, cmd, each,
+};
+pub use error::{Error, ErrorKind, Outcome, Result};
+pub use resp::{Protocol, Value};
+pub use time::Instant;

@@ -1,0 +1,333 @@
+//! A command, encoded as it is built.
+
+use alloc::{boxed::Box, format, string::String, sync::Arc, vec::Vec};
+use core::{fmt, str};
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::arg::{Repr, Sealed};
+use super::spec::Spec;
+use super::{Arg, Script, ToArg, ToArgs};
+use crate::Error;
+use crate::resp::{Header, LARGE};
+
+/// Starts the command called `name`, in any letter case.
+///
+/// ```
+/// use slotwise_core::cmd;
+///
+/// let command = cmd("SET").arg("visits").arg(1).arg("EX").arg(60);
+/// assert_eq!(command.keys().collect::<Vec<_>>(), [b"visits"]);
+/// ```
+#[inline]
+pub fn cmd(name: &str) -> Command {
+    let mut command =
+        Command { encoded: SmallVec::new(), spec: Spec::find(name), extra: None, count: 0 };
+    command.push_bytes(name.as_bytes());
+    command
+}
+
+/// A command and its arguments. Start one with [`cmd`].
+///
+/// Each argument is encoded as it is added, and those bytes are what every attempt sends.
+#[derive(Clone)]
+#[must_use = "a command does nothing until a client is given it"]
+pub struct Command {
+    /// The name and arguments as bulk strings, less the bytes of those in `Extra::large`.
+    encoded: SmallVec<[u8; Self::INLINE]>,
+    /// Its row of the routing table, if it has one.
+    spec: Option<&'static Spec>,
+    extra: Option<Box<Extra>>,
+    count: usize,
+}
+
+/// What few commands need, kept out of line so that the rest stay small.
+#[derive(Clone, Default)]
+struct Extra {
+    /// Arguments that are shared instead of copied, each with its offset in `encoded`.
+    large: Vec<(usize, Bytes)>,
+    invalid: Option<String>,
+    routing_key: Option<Bytes>,
+    idempotent: bool,
+    script: Option<Script>,
+    /// What a server said of a command that is not in the routing table.
+    learned: Option<Arc<Spec>>,
+}
+
+impl Command {
+    /// Room for a read with a long key, or a write of a short value, with no allocation.
+    const INLINE: usize = 64;
+
+    /// Adds one argument: text, bytes or a number.
+    #[inline]
+    pub fn arg(mut self, value: impl ToArg) -> Self {
+        value.append_to(&mut self);
+        self
+    }
+
+    /// Adds each of several arguments. An `Option` adds one or none.
+    #[inline]
+    pub fn args(mut self, values: impl ToArgs) -> Self {
+        values.append_all(&mut self, Sealed);
+        self
+    }
+
+    /// Sends the command to the owner of `key`, whatever its arguments say.
+    pub fn route_by(mut self, key: impl ToArg) -> Self {
+        match key.into_arg().into_bytes() {
+            Ok(key) => self.extra().routing_key = Some(key),
+            Err(reason) => self.reject(reason),
+        }
+        self
+    }
+
+    /// Declares that running the command twice does no harm, so that it may be sent again when
+    /// its connection is lost before the reply.
+    pub fn idempotent(mut self) -> Self {
+        self.extra().idempotent = true;
+        self
+    }
+
+    /// The command's name. For a known command it is in capitals, and includes the subcommand.
+    pub fn name(&self) -> &str {
+        match self.spec {
+            Some(spec) => &spec.name,
+            None => self.parts().next().and_then(|name| str::from_utf8(name).ok()).unwrap_or(""),
+        }
+    }
+
+    /// The name and then each argument, as they will be sent.
+    #[inline]
+    pub fn parts(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
+        Parts { encoded: &self.encoded, at: 0, large: self.large(), left: self.count }
+    }
+
+    /// The arguments that are keys, going by the routing table.
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        let mut keys = SmallVec::<[&[u8]; 4]>::new();
+        self.spec().for_each_key(self, |key| keys.push(key));
+        keys.into_iter()
+    }
+
+    /// Appends the command to `out` as RESP.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        self.write_to(out);
+    }
+
+    #[inline]
+    pub(crate) fn spec(&self) -> &Spec {
+        self.known_spec().unwrap_or(Spec::unknown())
+    }
+
+    /// `None` if neither the routing table nor a server has said what this command is.
+    #[inline]
+    pub(crate) fn known_spec(&self) -> Option<&Spec> {
+        self.spec.or_else(|| self.extra.as_ref()?.learned.as_deref())
+    }
+
+    /// The name, if it outlives the command.
+    pub(crate) fn static_name(&self) -> Option<&'static str> {
+        self.spec.map(|spec| &*spec.name)
+    }
+
+    pub(crate) fn learn(&mut self, spec: Arc<Spec>) {
+        self.extra().learned = Some(spec);
+    }
+
+    #[inline]
+    pub(crate) fn routing_key(&self) -> Option<&[u8]> {
+        self.extra.as_ref()?.routing_key.as_deref()
+    }
+
+    pub(crate) fn is_idempotent(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.idempotent)
+    }
+
+    /// The script behind an `EVALSHA`, if the client has its source.
+    #[inline]
+    pub(crate) fn script(&self) -> Option<&Script> {
+        self.extra.as_ref()?.script.as_ref()
+    }
+
+    pub(super) fn with_script(mut self, script: &Script) -> Self {
+        self.extra().script = Some(script.clone());
+        self
+    }
+
+    /// A command called `name` with no arguments, and this one's settings.
+    pub(crate) fn sibling(&self, name: &str) -> Self {
+        let mut sibling = cmd(name);
+        if let Some(extra) = &self.extra {
+            sibling.extra().idempotent = extra.idempotent;
+            sibling.extra().routing_key.clone_from(&extra.routing_key);
+        }
+        sibling
+    }
+
+    /// Adds `part`, one of `source`'s, sharing it if `source` does.
+    pub(crate) fn push_part_of(&mut self, source: &Self, part: &[u8]) {
+        let mut shared = source.large().iter().map(|(_, bytes)| bytes);
+        match (part.len() >= LARGE).then(|| shared.find(|b| core::ptr::eq(&b[..], part))).flatten()
+        {
+            Some(bytes) => self.push_large(bytes.clone()),
+            None => self.push_arg(part.to_arg()),
+        }
+    }
+
+    /// Makes the command fail with `reason` instead of being sent.
+    pub(crate) fn reject(&mut self, reason: impl Into<String>) {
+        self.extra().invalid.get_or_insert_with(|| reason.into());
+    }
+
+    #[inline]
+    pub(super) fn rejection(&self) -> Option<&str> {
+        self.extra.as_ref()?.invalid.as_deref()
+    }
+
+    /// Checks that the command is fit to send.
+    #[inline]
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        if let Some(reason) = self.rejection() {
+            return Err(Error::invalid(String::from(reason)));
+        }
+        if self.spec.is_some() {
+            return Ok(());
+        }
+        match self.name().split_once(char::is_whitespace) {
+            None if self.name().is_empty() => Err(Error::invalid("the command has no name")),
+            None => Ok(()),
+            Some((word, _)) => Err(Error::invalid(format!(
+                "a command's name is one word; write `cmd({word:?})` and add the rest with `arg`"
+            ))),
+        }
+    }
+
+    /// About how many bytes the command takes on the wire.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.encoded.len() + self.large().iter().map(|(_, bytes)| bytes.len()).sum::<usize>()
+    }
+
+    #[inline]
+    pub(crate) fn write_to(&self, out: &mut impl Sink) {
+        out.copy(Header::new(b'*', self.count).as_bytes());
+        let mut from = 0;
+        for (offset, bytes) in self.large() {
+            out.copy(&self.encoded[from..*offset]);
+            out.share(bytes);
+            from = *offset;
+        }
+        out.copy(&self.encoded[from..]);
+    }
+
+    #[inline]
+    pub(super) fn push_arg(&mut self, arg: Arg<'_>) {
+        match arg.0 {
+            Repr::Borrowed(bytes) if bytes.len() < LARGE => self.push_bytes(bytes),
+            Repr::Borrowed(bytes) => self.push_large(Bytes::copy_from_slice(bytes)),
+            Repr::Shared(bytes) if bytes.len() < LARGE => self.push_bytes(&bytes),
+            Repr::Shared(bytes) => self.push_large(bytes),
+            Repr::Signed(n) => self.push_bytes(itoa::Buffer::new().format(n).as_bytes()),
+            Repr::Unsigned(n) => self.push_bytes(itoa::Buffer::new().format(n).as_bytes()),
+            Repr::Invalid(reason) => self.reject(format!("argument {}: {reason}", self.count)),
+        }
+    }
+
+    fn push_bytes(&mut self, bytes: &[u8]) {
+        if self.count == 1
+            && let Some(spec) = self.spec
+            && !spec.subcommands.is_empty()
+        {
+            self.spec = spec.subcommand(bytes).or(self.spec);
+        }
+        let header = Header::new(b'$', bytes.len());
+        let needed = header.as_bytes().len() + bytes.len() + 2;
+        if self.encoded.capacity() - self.encoded.len() < needed {
+            // With room for a few options, so that a small write allocates once.
+            self.encoded.reserve(needed + Self::INLINE);
+        }
+        self.encoded.extend_from_slice(header.as_bytes());
+        self.encoded.extend_from_slice(bytes);
+        self.encoded.extend_from_slice(b"\r\n");
+        self.count += 1;
+    }
+
+    fn push_large(&mut self, bytes: Bytes) {
+        self.encoded.extend_from_slice(Header::new(b'$', bytes.len()).as_bytes());
+        let offset = self.encoded.len();
+        self.extra().large.push((offset, bytes));
+        self.encoded.extend_from_slice(b"\r\n");
+        self.count += 1;
+    }
+
+    #[inline]
+    fn large(&self) -> &[(usize, Bytes)] {
+        self.extra.as_ref().map_or(&[], |extra| &extra.large)
+    }
+
+    fn extra(&mut self) -> &mut Extra {
+        self.extra.get_or_insert_default()
+    }
+}
+
+impl fmt::Debug for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // Arguments are left out: any of them may be a secret.
+        f.debug_struct("Command").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+/// Where encoded commands go.
+pub(crate) trait Sink {
+    fn copy(&mut self, bytes: &[u8]);
+
+    /// Takes bytes that are worth not copying.
+    fn share(&mut self, bytes: &Bytes) {
+        self.copy(bytes);
+    }
+}
+
+impl Sink for Vec<u8> {
+    fn copy(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// Reads a command's parts back out of its own encoding.
+#[derive(Clone)]
+struct Parts<'a> {
+    encoded: &'a [u8],
+    at: usize,
+    large: &'a [(usize, Bytes)],
+    left: usize,
+}
+
+impl<'a> Iterator for Parts<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        self.left = self.left.checked_sub(1)?;
+        let (mut at, mut len) = (self.at + 1, 0);
+        while let digit @ b'0'..=b'9' = self.encoded[at] {
+            len = len * 10 + usize::from(digit - b'0');
+            at += 1;
+        }
+        let start = at + 2;
+        if let [(offset, bytes), rest @ ..] = self.large
+            && *offset == start
+        {
+            (self.large, self.at) = (rest, start + 2);
+            return Some(bytes);
+        }
+        self.at = start + len + 2;
+        Some(&self.encoded[start..start + len])
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.left, Some(self.left))
+    }
+}
+
+impl ExactSizeIterator for Parts<'_> {}
