@@ -1,0 +1,3 @@
+//! Tests of testkit itself.
+
+mod deployments;
