@@ -1,0 +1,64 @@
+use alloc::{string::String, vec::Vec};
+
+use super::{Credentials, Tls, setters};
+use crate::topology::Ring;
+use crate::{Address, Error};
+
+/// What the user said about the servers.
+#[derive(Clone, Debug)]
+pub(crate) enum Deployment {
+    /// A cluster or a single server, whichever they turn out to be.
+    Seeds(Vec<Address>),
+    Cluster(Vec<Address>),
+    Sentinel(Sentinel),
+    Ring(Ring),
+}
+
+impl Deployment {
+    /// The addresses that the user gave.
+    pub(crate) fn seeds(&self) -> Vec<Address> {
+        match self {
+            Self::Seeds(seeds) | Self::Cluster(seeds) => seeds.clone(),
+            Self::Sentinel(sentinel) => sentinel.addresses.clone(),
+            Self::Ring(ring) => ring.addresses().cloned().collect(),
+        }
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Error> {
+        match self {
+            _ if self.seeds().is_empty() => Err(Error::config("no address to connect to")),
+            Self::Sentinel(sentinel) if sentinel.service.is_empty() => {
+                Err(Error::config("the sentinels need a service name, such as `mymaster`"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The sentinels that watch a service, for [`Config::sentinel`](super::Config::sentinel).
+///
+/// Sentinels have their own credentials and TLS settings; those of the `Config` are for the data
+/// nodes.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Sentinel {
+    pub(crate) service: String,
+    pub(crate) addresses: Vec<Address>,
+    pub(crate) credentials: Option<Credentials>,
+    pub(crate) tls: Option<Tls>,
+}
+
+impl Sentinel {
+    /// The service called `service`. One live address is enough to learn of the other sentinels.
+    pub fn new(service: impl Into<String>, addresses: impl IntoIterator<Item = Address>) -> Self {
+        let addresses = addresses.into_iter().collect();
+        Self { service: service.into(), addresses, credentials: None, tls: None }
+    }
+
+    setters! {
+        /// Authenticates every connection to a sentinel.
+        credentials(credentials: Credentials) = Some(credentials);
+        /// Encrypts every connection to a sentinel. Needs the `tls` feature.
+        tls(tls: Tls) = Some(tls);
+    }
+}

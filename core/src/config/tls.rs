@@ -1,0 +1,3 @@
+/// How connections are encrypted.
+#[derive(Clone, Debug, Default)]
+pub struct Tls {}

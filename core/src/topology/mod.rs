@@ -1,0 +1,5 @@
+//! Who owns a key.
+
+mod ring;
+
+pub use ring::*;
