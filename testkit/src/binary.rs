@@ -33,7 +33,7 @@ impl Flavour {
     pub fn path(self) -> &'static Path {
         static PATHS: [OnceLock<PathBuf>; 3] = [const { OnceLock::new() }; 3];
         PATHS[self as usize].get_or_init(|| {
-            let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/fetch-server");
+            let script = repository().join("scripts/fetch-server");
             let output = Command::new(&script)
                 .arg(self.name())
                 .output()
@@ -71,7 +71,8 @@ fn named(name: PathBuf) -> PathBuf {
     if let Some(flavour) = Flavour::ALL.into_iter().find(|f| name == Path::new(f.name())) {
         return flavour.path().into();
     }
-    let path = on_path(&name).unwrap_or(name);
+    // Cargo runs each test in its own crate, which is not where the user typed a relative path.
+    let path = on_path(&name).unwrap_or_else(|| repository().join(name));
     assert!(
         is_suitable(&path),
         "SLOTWISE_SERVER is {path:?}, which is neither a redis-server or valkey-server of \
@@ -79,6 +80,10 @@ fn named(name: PathBuf) -> PathBuf {
         Flavour::ALL.map(Flavour::name),
     );
     path
+}
+
+fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
 fn on_path(name: &Path) -> Option<PathBuf> {

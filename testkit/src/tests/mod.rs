@@ -1,3 +1,5 @@
 //! Tests of testkit itself.
 
+mod cleanup;
 mod deployments;
+mod faults;
