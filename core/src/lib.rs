@@ -19,6 +19,8 @@ pub mod topology;
 
 pub use address::Address;
 pub use bytes::Bytes;
+#[cfg(feature = "json")]
+pub use command::Json;
 pub use command::{
     Arg, Command, Commands, FromValue, Pipeline, Replies, Script, Ticket, ToArg, ToArgs,
     Transaction, cmd, each,

@@ -7,6 +7,8 @@ mod arg;
 mod batch;
 mod build;
 mod convert;
+#[cfg(feature = "json")]
+mod json;
 mod script;
 pub(crate) mod spec;
 mod table;
@@ -18,6 +20,8 @@ pub use batch::{Pipeline, Replies, Ticket, Transaction};
 pub(crate) use build::Sink;
 pub use build::{Command, cmd};
 pub use convert::FromValue;
+#[cfg(feature = "json")]
+pub use json::Json;
 pub use script::Script;
 pub use typed::*;
 
