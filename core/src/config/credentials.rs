@@ -28,6 +28,11 @@ impl Credentials {
 
 impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Credentials").field("user", &self.user).finish_non_exhaustive()
+        let mut fields = f.debug_struct("Credentials");
+        // Whoever writes `redis://word@host` may well mean the word as a password.
+        if !self.password.is_empty() {
+            fields.field("user", &self.user);
+        }
+        fields.finish_non_exhaustive()
     }
 }

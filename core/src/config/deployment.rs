@@ -1,11 +1,12 @@
 use alloc::{string::String, vec::Vec};
 
-use super::{Credentials, Tls, setters};
+use super::{Config, Credentials, Tls, setters};
 use crate::topology::Ring;
 use crate::{Address, Error};
 
 /// What the user said about the servers.
 #[derive(Clone, Debug)]
+#[allow(clippy::large_enum_variant, reason = "a client has one")]
 pub(crate) enum Deployment {
     /// A cluster or a single server, whichever they turn out to be.
     Seeds(Vec<Address>),
@@ -35,7 +36,7 @@ impl Deployment {
     }
 }
 
-/// The sentinels that watch a service, for [`Config::sentinel`](super::Config::sentinel).
+/// The sentinels that watch a service, for [`Config::sentinel`].
 ///
 /// Sentinels have their own credentials and TLS settings; those of the `Config` are for the data
 /// nodes.
@@ -60,5 +61,25 @@ impl Sentinel {
         credentials(credentials: Credentials) = Some(credentials);
         /// Encrypts every connection to a sentinel. Needs the `tls` feature.
         tls(tls: Tls) = Some(tls);
+    }
+}
+
+impl Config {
+    /// Sets [`Sentinel::credentials`] on settings from a URL. Other deployments ignore it.
+    pub fn sentinel_credentials(mut self, credentials: Credentials) -> Self {
+        if let Deployment::Sentinel(sentinel) = &mut self.deployment {
+            sentinel.credentials = Some(credentials);
+        }
+        self
+    }
+
+    /// Sets [`Sentinel::tls`] on settings from a URL. Other deployments ignore it.
+    ///
+    /// Without it, the sentinels of a `rediss+sentinel://` URL share [`tls`](Self::tls).
+    pub fn sentinel_tls(mut self, tls: Tls) -> Self {
+        if let Deployment::Sentinel(sentinel) = &mut self.deployment {
+            sentinel.tls = Some(tls);
+        }
+        self
     }
 }

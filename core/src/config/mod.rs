@@ -13,6 +13,11 @@ pub use credentials::Credentials;
 pub(crate) use deployment::Deployment;
 pub use deployment::Sentinel;
 pub use policy::{Cache, Options, Pool, ReadFrom, Retry, WhenFull};
+/// The version of rustls that [`Tls::rustls_config`] takes.
+#[cfg(feature = "tls")]
+pub use rustls;
+#[cfg(feature = "tls")]
+pub(crate) use tls::Pem;
 pub use tls::Tls;
 
 #[cfg(feature = "std")]

@@ -1,3 +1,131 @@
-/// How connections are encrypted.
+use alloc::{string::String, sync::Arc, vec::Vec};
+use core::fmt;
+#[cfg(feature = "std")]
+use std::path::PathBuf;
+
+use super::{Hook, setters};
+use crate::Address;
+
+/// Without `std`, a URL can still name a file.
+#[cfg(not(feature = "std"))]
+type PathBuf = String;
+
+type NameMap = dyn Fn(&Address) -> Option<String> + Send + Sync;
+
+/// How connections are encrypted. Connecting with it needs the `tls` feature.
+///
+/// Servers' certificates are always verified, by default against the system's roots. Files are
+/// read once, by `connect`.
+///
+/// # Which name is verified
+///
+/// A certificate must hold the node's host, as configured or announced, or the host name that the
+/// node announces besides. For a node that the deployment announces by IP address, the name of a
+/// seed will do too. The [address map](super::Config::address_map) has no say in this.
+///
+/// ```
+/// use slotwise_core::{Config, config::Tls};
+///
+/// let tls = Tls::new().ca_file("ca.pem").client_cert_files("app.pem", "app.key");
+/// let config = Config::from_url("rediss://cache.internal")?.tls(tls);
+/// # Ok::<(), slotwise_core::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
-pub struct Tls {}
+#[must_use]
+pub struct Tls {
+    pub(crate) authorities: Vec<Pem>,
+    pub(crate) system_roots: Option<bool>,
+    /// A certificate chain and its key.
+    pub(crate) identity: Option<(Pem, Pem)>,
+    pub(crate) server_name: Option<String>,
+    pub(crate) name_map: Option<Hook<NameMap>>,
+    #[cfg(feature = "tls")]
+    pub(crate) rustls: Option<Hook<rustls::ClientConfig>>,
+    /// A URL gave the sentinels no settings of their own, so they follow `Config::tls`.
+    pub(crate) shared: bool,
+}
+
+impl Tls {
+    /// Trusts the system's roots, and presents no certificate.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Trusts the authorities in `pem`, in place of the system's roots. Calls add up.
+    pub fn ca_pem(mut self, pem: impl Into<Vec<u8>>) -> Self {
+        self.authorities.push(Pem::Bytes(pem.into()));
+        self
+    }
+
+    /// As [`ca_pem`](Self::ca_pem), from a file.
+    #[cfg(feature = "std")]
+    pub fn ca_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.authorities.push(Pem::File(path.into()));
+        self
+    }
+
+    /// Presents a certificate, with any intermediates after it, to servers that ask for one.
+    pub fn client_cert_pem(mut self, chain: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
+        self.identity = Some((Pem::Bytes(chain.into()), Pem::Bytes(key.into())));
+        self
+    }
+
+    /// As [`client_cert_pem`](Self::client_cert_pem), from files. They may be the same file.
+    #[cfg(feature = "std")]
+    pub fn client_cert_files(mut self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        self.identity = Some((Pem::File(chain.into()), Pem::File(key.into())));
+        self
+    }
+
+    setters! {
+        /// Whether the system's roots are trusted. By default they are, unless a CA is given.
+        system_roots(trusted: bool) = Some(trusted);
+        /// The one name that every node's certificate must hold.
+        server_name(name: impl Into<String>) = Some(name.into());
+    }
+
+    /// Chooses the name that a node's certificate must hold, from its address as configured or
+    /// announced. `None` leaves that node to [`server_name`](Self::server_name) or the default.
+    pub fn server_name_map(
+        mut self,
+        map: impl Fn(&Address) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
+        self.name_map = Some(Hook(Arc::new(map)));
+        self
+    }
+
+    /// Leaves roots, client certificates and verification to `config`.
+    ///
+    /// Server names are chosen as before. Giving a CA or a client certificate as well is an error.
+    #[cfg(feature = "tls")]
+    pub fn rustls_config(mut self, config: impl Into<Arc<rustls::ClientConfig>>) -> Self {
+        self.rustls = Some(Hook(config.into()));
+        self
+    }
+}
+
+/// Where certificates or a key come from. `Debug` leaves the bytes out.
+#[derive(Clone)]
+pub(crate) enum Pem {
+    Bytes(Vec<u8>),
+    File(PathBuf),
+}
+
+impl Pem {
+    pub(crate) fn named(path: &str) -> Self {
+        Self::File(path.into())
+    }
+}
+
+impl fmt::Debug for Pem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bytes(bytes) => write!(f, "<{} bytes>", bytes.len()),
+            // A key's text is easily passed where its path belongs.
+            Self::File(path) if alloc::format!("{path:?}").contains("-----BEGIN") => {
+                f.write_str("<PEM text in place of a path>")
+            }
+            Self::File(path) => path.fmt(f),
+        }
+    }
+}

@@ -1,20 +1,45 @@
 //! From an address to an open socket: the address map, DNS, TCP and TLS.
 
-use std::sync::Arc;
+#[cfg(test)]
+mod tests;
 
-use super::{Runtime, Socket};
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::task::Poll;
+use std::{fmt, io, sync::Arc, time::Duration};
+
+use super::tls::Connector;
+use super::{BoxFuture, Runtime, Socket, TcpOptions, task};
+use crate::config::Deployment;
 use crate::engine::Dial;
-use crate::{Config, Error};
+use crate::{Address, Config, Error, ErrorKind};
+
+/// The head start that each of a name's addresses has over the next, as RFC 8305 advises.
+const STAGGER: Duration = Duration::from_millis(250);
 
 /// Opens sockets as a [`Config`] says.
 pub(super) struct Dialer {
     config: Config,
+    data_tls: Option<Connector>,
+    sentinel_tls: Option<Connector>,
 }
 
 impl Dialer {
     /// Fails if TLS is wanted and cannot be set up.
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
-        Ok(Self { config: config.clone() })
+        let sentinel_tls = match &config.deployment {
+            Deployment::Sentinel(sentinel) => match &sentinel.tls {
+                Some(tls) if tls.shared => config.tls.as_ref().or(Some(tls)),
+                own => own.as_ref(),
+            },
+            _ => None,
+        };
+        let connector = |tls| Connector::new(tls, config);
+        Ok(Self {
+            data_tls: config.tls.as_ref().map(connector).transpose()?,
+            sentinel_tls: sentinel_tls.map(connector).transpose()?,
+            config: config.clone(),
+        })
     }
 
     /// The engine bounds the time that this takes, by dropping it.
@@ -23,7 +48,126 @@ impl Dialer {
         runtime: Arc<dyn Runtime>,
         dial: Dial,
     ) -> Result<Socket, Error> {
-        let _ = (runtime, dial);
-        Err(Error::closed())
+        let map = self.config.address_map.as_ref();
+        let target = map.map_or_else(|| dial.address.clone(), |map| map(&dial.address));
+        let open = || self.open(&*runtime, &target, dial.failures);
+        let socket = match if dial.sentinel { &self.sentinel_tls } else { &self.data_tls } {
+            Some(tls) => tls.connect(&*runtime, &dial, open).await,
+            None => open().await,
+        };
+        socket.map_err(|error| match target == dial.address {
+            true => error,
+            false => error.context(format_args!("mapped to {target}")),
+        })
     }
+
+    async fn open(
+        &self,
+        runtime: &dyn Runtime,
+        target: &Address,
+        failures: u32,
+    ) -> Result<Socket, Error> {
+        let (Some(host), Some(port)) = (target.host(), target.port()) else {
+            let opened = runtime.connect_unix(target.path().unwrap_or_default().into()).await;
+            return opened.map_err(|error| cannot_connect(&error, &error));
+        };
+        let options =
+            TcpOptions { nodelay: self.config.tcp_nodelay, keepalive: self.config.tcp_keepalive };
+        if let Ok(ip) = host.parse() {
+            let opened = runtime.connect_tcp(SocketAddr::new(ip, port), options).await;
+            return opened.map_err(|error| cannot_connect(&error, &error));
+        }
+        let mut addresses = self.resolve(runtime, host, port).await?;
+        let first = failures as usize % addresses.len();
+        addresses.rotate_left(first);
+        race(runtime, &addresses, options).await.map_err(|errors| {
+            let each: Vec<_> = errors.iter().map(|(to, error)| format!("{to}: {error}")).collect();
+            cannot_connect(each.join("; "), &errors[0].1)
+        })
+    }
+
+    /// At least one address, with IPv4 and IPv6 in turn in case one of them is broken here.
+    async fn resolve(
+        &self,
+        runtime: &dyn Runtime,
+        host: &str,
+        port: u16,
+    ) -> Result<Vec<SocketAddr>, Error> {
+        let found = match self.config.resolver.clone() {
+            Some(resolve) => {
+                let host = host.to_owned();
+                let lookup = task::isolate(runtime, async move { resolve(host, port).await });
+                lookup.await.unwrap_or_else(Err)
+            }
+            None => runtime.resolve(host, port).await,
+        };
+        let cause = match found {
+            Ok(addresses) if !addresses.is_empty() => return Ok(interleave(addresses)),
+            Ok(_) => "it has no addresses".into(),
+            Err(error) => error.to_string(),
+        };
+        let remedy = match self.config.resolver {
+            Some(_) => "check the name, and the function given to `Config::resolver`",
+            None => "check the name, or translate it with `Config::address_map`",
+        };
+        Err(Error::new(ErrorKind::Connect, format!("cannot resolve `{host}`: {cause}; {remedy}")))
+    }
+}
+
+fn interleave(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    for at in 1..addresses.len() {
+        let previous = addresses[at - 1].is_ipv4();
+        match addresses[at..].iter().position(|address| address.is_ipv4() != previous) {
+            Some(offset) => addresses[at..=at + offset].rotate_right(1),
+            None => break,
+        }
+    }
+    addresses
+}
+
+/// The first socket to open, or why each did not.
+///
+/// An attempt starts when the one before it has had its head start, or when any fails.
+async fn race(
+    runtime: &dyn Runtime,
+    addresses: &[SocketAddr],
+    options: TcpOptions,
+) -> Result<Socket, Vec<(SocketAddr, io::Error)>> {
+    let mut waiting = addresses.iter().copied();
+    let mut attempts: Vec<(SocketAddr, BoxFuture<io::Result<Socket>>)> = Vec::new();
+    let mut errors = Vec::new();
+    loop {
+        attempts.extend(waiting.next().map(|to| (to, runtime.connect_tcp(to, options))));
+        if attempts.is_empty() {
+            return Err(errors);
+        }
+        let mut timer = (waiting.len() > 0).then(|| runtime.sleep_until(runtime.now() + STAGGER));
+        let ended = poll_fn(|cx| {
+            for (index, (_, attempt)) in attempts.iter_mut().enumerate() {
+                if let Poll::Ready(result) = attempt.as_mut().poll(cx) {
+                    return Poll::Ready(Some((index, result)));
+                }
+            }
+            timer.as_mut().map_or(Poll::Pending, |timer| timer.as_mut().poll(cx).map(|()| None))
+        });
+        match ended.await {
+            Some((_, Ok(socket))) => return Ok(socket),
+            Some((index, Err(error))) => errors.push((attempts.remove(index).0, error)),
+            None => {}
+        }
+    }
+}
+
+fn cannot_connect(cause: impl fmt::Display, error: &io::Error) -> Error {
+    use io::ErrorKind::*;
+    let remedy = match error.kind() {
+        ConnectionRefused => "; check that the server is running and listens there",
+        NotFound => "; check the path against the server's `unixsocket` setting",
+        PermissionDenied => "; check the firewall, or the server's `unixsocketperm` setting",
+        HostUnreachable | NetworkUnreachable | TimedOut => {
+            "; check the route and the firewall, and behind NAT set `Config::address_map`"
+        }
+        _ => "",
+    };
+    Error::new(ErrorKind::Connect, format!("cannot connect: {cause}{remedy}"))
 }

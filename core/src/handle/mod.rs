@@ -4,6 +4,8 @@ mod dial;
 pub(crate) mod hooks;
 mod runtime;
 mod task;
+#[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
+mod tls;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,0 +1,181 @@
+//! TLS over any runtime's socket.
+
+mod setup;
+mod stream;
+
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
+use std::{io, pin::Pin, time::Duration};
+
+use futures_rustls::TlsConnector;
+use rustls::pki_types::ServerName;
+use rustls::{AlertDescription, CertificateError};
+
+use self::stream::Encrypted;
+use super::{Runtime, Socket, lock};
+use crate::config::Tls;
+use crate::engine::Dial;
+use crate::{Address, Config, Error, ErrorKind};
+
+/// Encrypts the connections to the data nodes, or those to the sentinels.
+pub(super) struct Connector {
+    rustls: TlsConnector,
+    settings: Tls,
+    seeds: Vec<Address>,
+    /// The name that last passed where the first choice did not. Nodes tend to share certificates.
+    fallback: Mutex<Option<String>>,
+    /// A plain server waits in silence for the rest of what it takes for a command. To say so,
+    /// the handshake has to give up just before the engine does.
+    patience: Duration,
+}
+
+impl Connector {
+    pub(super) fn new(tls: &Tls, config: &Config) -> Result<Self, Error> {
+        tls.server_name.as_deref().map(server_name).transpose()?;
+        let rustls: Arc<_> = setup::client_config(tls)?;
+        Ok(Self {
+            rustls: rustls.into(),
+            settings: tls.clone(),
+            seeds: config.deployment.seeds(),
+            fallback: Mutex::new(None),
+            patience: config.connect_timeout - config.connect_timeout / 10,
+        })
+    }
+
+    /// Shakes hands over a socket from `open`.
+    ///
+    /// rustls verifies one name in a handshake. Where a node may go by several, each gets a
+    /// handshake of its own, which leaves verification wholly to rustls or to the user's verifier.
+    pub(super) async fn connect<F: Future<Output = Result<Socket, Error>>>(
+        &self,
+        runtime: &dyn Runtime,
+        dial: &Dial,
+        open: impl Fn() -> F,
+    ) -> Result<Socket, Error> {
+        let deadline = runtime.now().checked_add(self.patience);
+        let mut names = self.names(dial);
+        let mut first_error = None;
+        while !names.is_empty() {
+            let name = names.remove(0);
+            let mut handshake = self.rustls.connect(server_name(&name)?, open().await?);
+            let mut timer = deadline.map(|deadline| runtime.sleep_until(deadline));
+            let ended = poll_fn(|cx| match (Pin::new(&mut handshake).poll(cx), &mut timer) {
+                (Poll::Pending, Some(timer)) => timer.as_mut().poll(cx).map(|()| None),
+                (ended, _) => ended.map(Some),
+            });
+            let error = match ended.await.ok_or_else(|| self.unanswered())? {
+                Ok(stream) => {
+                    if first_error.is_some() {
+                        *lock(&self.fallback) = Some(name);
+                    }
+                    return Ok(Box::new(Encrypted(stream)));
+                }
+                Err(error) => error,
+            };
+            let held = names_held(&error).ok_or_else(|| explain(&error))?;
+            names.sort_by_key(|name| !held.iter().any(|held| held.contains(name.as_str())));
+            first_error.get_or_insert_with(|| explain(&error));
+        }
+        Err(first_error.unwrap_or_else(|| {
+            failure("a Unix socket has no name to verify; set one with `Tls::server_name`")
+        }))
+    }
+
+    /// The names that the node's certificate may hold, the likeliest first.
+    fn names(&self, dial: &Dial) -> Vec<String> {
+        let chosen = self.settings.name_map.as_ref().and_then(|map| map(&dial.address));
+        if let Some(name) = chosen.or_else(|| self.settings.server_name.clone()) {
+            return vec![name];
+        }
+        let is_ip = |host: &str| host.parse::<IpAddr>().is_ok();
+        let announced = dial.hostname.as_deref().filter(|name| server_name(name).is_ok());
+        let mut candidates: Vec<_> = announced.into_iter().chain(dial.address.host()).collect();
+        // Whoever holds a seed's certificate is trusted already to say where the nodes are. An
+        // address that the user gave is another matter, and answers for itself.
+        if dial.address.host().is_some_and(is_ip) && !self.seeds.contains(&dial.address) {
+            candidates.extend(self.seeds.iter().filter_map(Address::host).filter(|h| !is_ip(h)));
+        }
+        let mut names: Vec<String> = Vec::new();
+        for name in candidates {
+            if !names.iter().any(|known| known == name) {
+                names.push(name.into());
+            }
+        }
+        let fallback = lock(&self.fallback);
+        names.sort_by_key(|name| Some(name) != fallback.as_ref());
+        names
+    }
+
+    fn unanswered(&self) -> Error {
+        failure(format!(
+            "the server did not answer the TLS handshake in {:?}: either it is stalled, or this is \
+             a plain port, which needs redis:// in place of rediss://",
+            self.patience
+        ))
+    }
+}
+
+fn server_name(name: &str) -> Result<ServerName<'static>, Error> {
+    ServerName::try_from(name.to_owned()).map_err(|_| {
+        failure(format!(
+            "`{name}` is not a name that a TLS certificate can hold; give `Tls::server_name` a \
+             host name or an IP address, with no port"
+        ))
+    })
+}
+
+fn rustls_error(error: &io::Error) -> Option<&rustls::Error> {
+    error.get_ref()?.downcast_ref()
+}
+
+/// If the certificate is for other names, as much as is known of them.
+fn names_held(error: &io::Error) -> Option<&[String]> {
+    let rustls::Error::InvalidCertificate(fault) = rustls_error(error)? else { return None };
+    match fault {
+        CertificateError::NotValidForNameContext { presented, .. } => Some(presented),
+        CertificateError::NotValidForName => Some(&[]),
+        _ => None,
+    }
+}
+
+fn explain(error: &io::Error) -> Error {
+    use AlertDescription::{BadCertificate, CertificateRequired, HandshakeFailure, UnknownCA};
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
+
+    let Some(cause) = rustls_error(error) else {
+        // A server that is shutting down does this too, so it is not put down to the settings.
+        let message = format!(
+            "the connection ended during the TLS handshake ({error}); check that the server \
+             speaks TLS on this port, and not plain RESP"
+        );
+        return Error::new(ErrorKind::Connect, message);
+    };
+    let remedy = match cause {
+        _ if names_held(error).is_some() => {
+            "; connect by a name that it holds, or set one with `Tls::server_name`"
+        }
+        InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::BadSignature) => {
+            "; the server's certificate is not trusted, so give its authority to `Tls::ca_file` or \
+             the `tls_ca_file` option"
+        }
+        InvalidMessage(_) => {
+            "; the server does not speak TLS on this port, so use its TLS port, or redis:// for a \
+             plain connection"
+        }
+        AlertReceived(CertificateRequired | HandshakeFailure) => {
+            "; if the server wants a client certificate, give one to `Tls::client_cert_files` or \
+             the `tls_cert_file` and `tls_key_file` options"
+        }
+        AlertReceived(BadCertificate | UnknownCA) => {
+            "; the server does not trust the client certificate"
+        }
+        _ => "",
+    };
+    failure(format!("TLS failed: {cause}{remedy}"))
+}
+
+fn failure(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Tls, message.into())
+}
