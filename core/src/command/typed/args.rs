@@ -97,7 +97,10 @@ impl fmt::Debug for Kept {
 
 /// Declares an enum whose variants are each sent as one word.
 macro_rules! words {
-    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)* }) => {
+    (
+        $(#[$meta:meta])*
+        pub enum $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)* }
+    ) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[non_exhaustive]
@@ -122,7 +125,10 @@ macro_rules! options {
     (
         $(#[$meta:meta])*
         pub struct $name:ident { $($field:ident: $type:ty,)* }
-        impl { $($(#[$doc:meta])* fn $setter:ident($($parameter:ident: $of:ty),*) => $set:ident = $value:expr;)* }
+        impl {$(
+            $(#[$doc:meta])*
+            fn $setter:ident($($parameter:ident: $of:ty),*) => $set:ident = $value:expr;
+        )*}
     ) => {
         $(#[$meta])*
         #[derive(Clone, Debug, Default)]

@@ -56,7 +56,8 @@ macro_rules! methods {
             send(self, cmd("PEXPIRE").arg(key).arg(time::millis(ttl)).arg(condition))
         }
 
-        /// `PEXPIREAT`: makes `key` expire at `time`; a past one deletes it. Gives whether it existed.
+        /// `PEXPIREAT`: makes `key` expire at `time`; a past one deletes it. Gives whether it
+        /// existed.
         #[doc(alias = "pexpireat")]
         fn expireat(self, key: impl ToArg, time: impl Into<Timestamp>) -> Self::Output<bool> {
             send(self, cmd("PEXPIREAT").arg(key).arg(time.into().millis()))
@@ -89,7 +90,8 @@ macro_rules! methods {
             send(self, cmd("PEXPIRETIME").arg(key))
         }
 
-        /// `RENAME`: renames a key, replacing any that has the new name. The names must share a slot.
+        /// `RENAME`: renames a key, replacing any that has the new name. The names must share a
+        /// slot.
         fn rename(self, from: impl ToArg, to: impl ToArg) -> Self::Output<()> {
             send(self, cmd("RENAME").arg(from).arg(to))
         }
@@ -115,7 +117,8 @@ macro_rules! methods {
             send(self, cmd("COPY").arg(from).arg(to).with(options))
         }
 
-        /// `MOVE`: moves `key` to another database, unless it exists there. Gives whether it did so.
+        /// `MOVE`: moves `key` to another database, unless it exists there. Gives whether it did
+        /// so.
         #[doc(alias = "move")]
         fn move_key(self, key: impl ToArg, database: u32) -> Self::Output<bool> {
             send(self, cmd("MOVE").arg(key).arg(database))
@@ -141,8 +144,8 @@ macro_rules! methods {
             send(self, cmd("RESTORE").arg(key).arg(options.ttl()).arg(dump).with(options))
         }
 
-        /// `MIGRATE`: has the server move `keys` to the one at `to`, giving up if that is silent for
-        /// `timeout`. Gives whether any of them existed. The keys must share a slot.
+        /// `MIGRATE`: has the server move `keys` to the one at `to`, giving up if that is silent
+        /// for `timeout`. Gives whether any of them existed. The keys must share a slot.
         fn migrate(self, to: &Address, keys: impl ToArgs, timeout: Duration) -> Self::Output<bool> {
             self.migrate_with(to, keys, timeout, MigrateOptions::new())
         }
@@ -172,7 +175,8 @@ macro_rules! methods {
 
         /// `SCAN`: one page of one node's keys. Start with cursor zero.
         ///
-        /// A cursor means nothing to another node. To walk a cluster or a ring, use a client's `scan`.
+        /// A cursor means nothing to another node. To walk a cluster or a ring, use a client's
+        /// `scan`.
         fn scan_page<K: FromValue>(
             self,
             cursor: u64,
@@ -196,8 +200,8 @@ macro_rules! methods {
             send(self, cmd("SORT_RO").arg(key).with(options))
         }
 
-        /// `SORT … STORE`: stores the sorted elements of `key` as a list at `destination`. Gives how
-        /// many there are.
+        /// `SORT … STORE`: stores the sorted elements of `key` as a list at `destination`. Gives
+        /// how many there are.
         fn sort_store(
             self,
             destination: impl ToArg,

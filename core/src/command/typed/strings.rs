@@ -106,8 +106,8 @@ macro_rules! methods {
             send(self, cmd("MSETNX").pairs(pairs))
         }
 
-        /// `MSETEX`: stores every value with one expiry, or none if the condition fails for any key.
-        /// Gives whether it stored them. The keys must share a slot. Needs Valkey 9.1.
+        /// `MSETEX`: stores every value with one expiry, or none if the condition fails for any
+        /// key. Gives whether it stored them. The keys must share a slot. Needs Valkey 9.1.
         fn msetex(
             self,
             pairs: impl IntoIterator<Item = (impl ToArg, impl ToArg)>,
@@ -132,7 +132,8 @@ macro_rules! methods {
             self.dispatch(cmd("INCRBYFLOAT").arg(key).arg(amount), reply::rounded)
         }
 
-        /// `DECR`: takes one from the integer at `key`, which starts from zero. Gives the new value.
+        /// `DECR`: takes one from the integer at `key`, which starts from zero. Gives the new
+        /// value.
         fn decr(self, key: impl ToArg) -> Self::Output<i64> {
             send(self, cmd("DECR").arg(key))
         }

@@ -1,9 +1,17 @@
 //! What the client knows about a command.
 
+mod index;
+mod info;
+mod keys;
+#[cfg(test)]
+mod tests;
+
 use alloc::borrow::Cow;
+use core::str::{self, FromStr};
 use core::time::Duration;
 
-use super::{Command, table};
+pub(crate) use self::keys::Keys;
+use super::Command;
 use crate::Value;
 
 /// One row of the routing table.
@@ -32,14 +40,6 @@ pub(crate) enum Access {
     Read,
     /// It changes something, or may.
     Write,
-}
-
-/// Which arguments are keys.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Keys {
-    None,
-    /// Just the first argument, as for most commands.
-    First,
 }
 
 /// Which nodes a command goes to, where there are several.
@@ -92,6 +92,8 @@ pub(crate) enum Block {
     StreamOption,
     /// The last argument, in milliseconds. It waits on its own connection's earlier writes.
     Replication,
+    /// It may, and the client does not know where it says for how long.
+    Unstated,
 }
 
 /// Which connections a command may be sent on. The text names the API to use instead.
@@ -108,7 +110,7 @@ impl Spec {
     /// The row for `name`, in any letter case.
     #[inline]
     pub(crate) fn find(name: &str) -> Option<&'static Self> {
-        table::COMMANDS.iter().find(|spec| spec.name.eq_ignore_ascii_case(name))
+        index::find(name)
     }
 
     /// What is assumed of a command that nobody could describe.
@@ -118,22 +120,8 @@ impl Spec {
     }
 
     /// Reads one command's entry in a reply to `COMMAND` or `COMMAND INFO`.
-    pub(crate) fn from_info(_entry: &Value) -> Option<Self> {
-        None
-    }
-
-    pub(super) const fn new(name: &'static str, access: Access, keys: Keys) -> Self {
-        Self {
-            name: Cow::Borrowed(name),
-            access,
-            keys,
-            spread: Spread::One,
-            block: Block::Never,
-            scope: Scope::Shared,
-            script: false,
-            secret: false,
-            subcommands: Cow::Borrowed(&[]),
-        }
+    pub(crate) fn from_info(entry: &Value) -> Option<Self> {
+        info::read(entry)
     }
 
     /// The row for the subcommand `word`, in any letter case.
@@ -151,15 +139,101 @@ impl Spec {
     /// Calls `visit` with each of `command`'s keys.
     #[inline]
     pub(crate) fn for_each_key<'a>(&self, command: &'a Command, visit: impl FnMut(&'a [u8])) {
-        match self.keys {
-            Keys::None => {}
-            Keys::First => command.parts().nth(1).into_iter().for_each(visit),
+        self.keys.for_each(command, visit);
+    }
+
+    /// How long a server may sit on `command`: `None` if it does not block, `Duration::MAX` if for
+    /// ever, and zero if the command does not say in a way that can be read.
+    #[inline]
+    pub(crate) fn block_time(&self, command: &Command) -> Option<Duration> {
+        match self.block {
+            Block::Never => None,
+            block => block.time(command),
+        }
+    }
+}
+
+/// How the routing table spells its rows.
+impl Spec {
+    pub(super) const fn new(name: &'static str, access: Access, keys: Keys) -> Self {
+        Self::with_subcommands(name, access, keys, &[])
+    }
+
+    pub(super) const fn with_subcommands(
+        name: &'static str,
+        access: Access,
+        keys: Keys,
+        subcommands: &'static [Self],
+    ) -> Self {
+        Self {
+            name: Cow::Borrowed(name),
+            access,
+            keys,
+            spread: Spread::One,
+            block: Block::Never,
+            scope: Scope::Shared,
+            script: false,
+            secret: false,
+            subcommands: Cow::Borrowed(subcommands),
         }
     }
 
-    /// How long a server may sit on `command`: `None` if it does not block, `Duration::MAX` if for ever.
-    #[inline]
-    pub(crate) fn block_time(&self, _command: &Command) -> Option<Duration> {
-        None
+    pub(super) const fn spread(mut self, spread: Spread) -> Self {
+        self.spread = spread;
+        self
     }
+
+    pub(super) const fn block(mut self, block: Block) -> Self {
+        self.block = block;
+        self
+    }
+
+    pub(super) const fn scope(mut self, scope: Scope) -> Self {
+        self.scope = scope;
+        self
+    }
+
+    pub(super) const fn script(mut self) -> Self {
+        self.script = true;
+        self
+    }
+
+    pub(super) const fn secret(mut self) -> Self {
+        self.secret = true;
+        self
+    }
+}
+
+impl Block {
+    fn time(self, command: &Command) -> Option<Duration> {
+        let mut args = command.parts().skip(1);
+        let time = match self {
+            Self::Never => return None,
+            Self::LastSeconds => args.last().and_then(seconds),
+            Self::FirstSeconds => args.next().and_then(seconds),
+            Self::StreamOption => millis(keys::stream_options(&mut args)?),
+            Self::Replication => args.last().and_then(millis),
+            Self::Unstated => None,
+        };
+        Some(time.unwrap_or_default())
+    }
+}
+
+fn seconds(text: &[u8]) -> Option<Duration> {
+    match number(text)? {
+        0.0 => Some(Duration::MAX),
+        seconds @ 0.0.. => Some(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)),
+        _ => None,
+    }
+}
+
+fn millis(text: &[u8]) -> Option<Duration> {
+    match number(text)? {
+        0 => Some(Duration::MAX),
+        millis => Some(Duration::from_millis(millis)),
+    }
+}
+
+fn number<T: FromStr>(text: &[u8]) -> Option<T> {
+    str::from_utf8(text).ok()?.parse().ok()
 }
