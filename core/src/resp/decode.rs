@@ -122,10 +122,10 @@ impl Decoder {
             }
             b'+' | b'-' | b'_' | b'#' | b',' | b'(' | b'.' => {
                 let Some((text, used)) = token::line(rest, &mut self.scanned)? else {
-                    self.check_string(self.scanned as u64)?;
+                    self.check_string(self.scanned as u64, self.scanned as u64)?;
                     return Ok(Step::Starved);
                 };
-                self.check_string(text.len() as u64)?;
+                self.check_string(text.len() as u64, 0)?;
                 self.consume(1 + used, at)?;
                 self.line(tag, text).map(Step::Value)
             }
@@ -171,7 +171,8 @@ impl Decoder {
                 Ok(Step::Value(Value::Bulk(self.pieces.take().unwrap_or_default().into())))
             }
             (_, Length::Known(len)) => {
-                self.check_string(len + self.pieces.as_ref().map_or(0, Vec::len) as u64)?;
+                let whole = len + self.pieces.as_ref().map_or(0, Vec::len) as u64;
+                self.check_string(whole, len + 2)?;
                 self.bytes += len + 2;
                 self.body(tag, len as usize, input, at)
             }
@@ -265,11 +266,12 @@ impl Decoder {
         if self.bytes > self.limits.reply { Err(DecodeError::ReplyTooLarge) } else { Ok(()) }
     }
 
+    /// `uncounted` is what the string adds to the bytes that the reply has used so far.
     #[inline(always)]
-    fn check_string(&self, len: u64) -> Result<(), DecodeError> {
+    fn check_string(&self, len: u64, uncounted: u64) -> Result<(), DecodeError> {
         if len > self.limits.string {
             Err(DecodeError::StringTooLong)
-        } else if self.bytes.saturating_add(len) > self.limits.reply {
+        } else if self.bytes.saturating_add(uncounted) > self.limits.reply {
             Err(DecodeError::ReplyTooLarge)
         } else {
             Ok(())
