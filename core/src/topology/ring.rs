@@ -25,12 +25,12 @@ const MAX_TOTAL_WEIGHT: u64 = 16_384;
 /// play no part in that, so a shard can move to another server and keep its keys.
 ///
 /// ```
-/// use slotwise_core::topology::{Ring, Shard};
+/// use slotwise_core::topology::{Ring, RingShard};
 /// use slotwise_core::{Address, Config};
 ///
 /// let ring = Ring::builder([
-///     Shard::new(Address::new("10.0.0.1", 6379)).name("alpha"),
-///     Shard::new(Address::new("10.0.0.2", 6379)).name("beta").weight(2),
+///     RingShard::new(Address::new("10.0.0.1", 6379)).name("alpha"),
+///     RingShard::new(Address::new("10.0.0.2", 6379)).name("beta").weight(2),
 /// ])
 /// .key_tags(true)
 /// .build()?;
@@ -49,17 +49,17 @@ struct Table {
 }
 
 impl Ring {
-    /// A ring of these [`Shard`]s or [`Address`]es, with ShardedJedis 3's defaults.
+    /// A ring of these [`RingShard`]s or [`Address`]es, with ShardedJedis 3's defaults.
     ///
     /// # Errors
     ///
     /// As [`RingBuilder::build`].
-    pub fn new(shards: impl IntoIterator<Item: Into<Shard>>) -> Result<Self, Error> {
+    pub fn new(shards: impl IntoIterator<Item: Into<RingShard>>) -> Result<Self, Error> {
         Self::builder(shards).build()
     }
 
     /// As [`new`](Self::new), with a choice of hash, key tags and naming.
-    pub fn builder(shards: impl IntoIterator<Item: Into<Shard>>) -> RingBuilder {
+    pub fn builder(shards: impl IntoIterator<Item: Into<RingShard>>) -> RingBuilder {
         RingBuilder {
             shards: shards.into_iter().map(Into::into).collect(),
             hash: RingHash::default(),
@@ -108,7 +108,7 @@ impl fmt::Debug for Ring {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct RingBuilder {
-    pub(crate) shards: Vec<Shard>,
+    pub(crate) shards: Vec<RingShard>,
     pub(crate) hash: RingHash,
     pub(crate) naming: RingNaming,
     pub(crate) key_tags: bool,
@@ -177,13 +177,13 @@ impl RingBuilder {
 /// One server of a [`Ring`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
-pub struct Shard {
+pub struct RingShard {
     address: Address,
     name: Option<String>,
     weight: u32,
 }
 
-impl Shard {
+impl RingShard {
     /// A shard of weight 1, placed by its position in the list.
     pub fn new(address: Address) -> Self {
         Self { address, name: None, weight: 1 }
@@ -200,7 +200,7 @@ impl Shard {
     }
 }
 
-impl From<Address> for Shard {
+impl From<Address> for RingShard {
     fn from(address: Address) -> Self {
         Self::new(address)
     }
@@ -227,7 +227,7 @@ impl RingHash {
     }
 }
 
-/// What is hashed for point `n` of a named [`Shard`].
+/// What is hashed for point `n` of a named [`RingShard`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RingNaming {

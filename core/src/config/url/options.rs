@@ -10,7 +10,7 @@ use crate::config::tls::Pem;
 use crate::config::{
     Config, Credentials, Deployment, Protocol, ReadFrom, Retry, Sentinel, Tls, WhenFull,
 };
-use crate::topology::{Ring, RingBuilder, RingHash, RingNaming, Shard};
+use crate::topology::{Ring, RingBuilder, RingHash, RingNaming, RingShard};
 use crate::{Address, Error};
 
 type Setter = fn(&mut Draft, Raw<'_>) -> Parsed<()>;
@@ -101,8 +101,8 @@ const OPTIONS: &[(&str, Setter)] = options! { |d, v|
     "sentinel_tls_key_file" => d.sentinels.tls.key_file = Some(v.text()?.into()),
     "sentinel_tls_server_name" => d.sentinels.tls.server_name = Some(v.text()?.into()),
 
-    "ring_weights" => d.each_shard(v.list(Raw::number)?, Shard::weight)?,
-    "ring_names" => d.each_shard(v.list(Raw::text)?, Shard::name)?,
+    "ring_weights" => d.each_shard(v.list(Raw::number)?, RingShard::weight)?,
+    "ring_names" => d.each_shard(v.list(Raw::text)?, RingShard::name)?,
     "ring_hash" => d.ring.hash = v.one_of(&[
         ("murmur", RingHash::Murmur),
         ("md5", RingHash::Md5),
@@ -240,7 +240,11 @@ impl Draft {
         set(self, Raw(&value)).map_err(|what| Error::config(format!("`{name}` must be {what}")))
     }
 
-    fn each_shard<T>(&mut self, values: Vec<T>, set: impl Fn(Shard, T) -> Shard) -> Parsed<()> {
+    fn each_shard<T>(
+        &mut self,
+        values: Vec<T>,
+        set: impl Fn(RingShard, T) -> RingShard,
+    ) -> Parsed<()> {
         if values.len() != self.addresses.len() {
             return Err(format!("a list of {}, one for each host", self.addresses.len()));
         }

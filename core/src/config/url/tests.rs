@@ -6,7 +6,7 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::ErrorKind;
 use crate::config::*;
-use crate::topology::{Ring, RingHash, RingNaming, Shard};
+use crate::topology::{Ring, RingHash, RingNaming, RingShard};
 
 fn hosts<const N: usize>(list: [&str; N]) -> [Address; N] {
     list.map(|text| text.parse().unwrap())
@@ -225,7 +225,7 @@ fn every_option_sets_its_own_setting() {
 
     let of_ring =
         "ring_weights=1,2&ring_names=x,y&ring_hash=md5&ring_key_tags=on&ring_naming=jedis2";
-    let [a, b] = hosts(["a:6379", "b:6379"]).map(Shard::new);
+    let [a, b] = hosts(["a:6379", "b:6379"]).map(RingShard::new);
     let ring = Ring::builder([a.name("x"), b.name("y").weight(2)]).hash(RingHash::Md5);
     let ring = ring.key_tags(true).naming(RingNaming::Jedis2).build().unwrap();
     reads(&format!("redis+ring://a,b?{of_ring}"), Config::ring(ring));

@@ -5,11 +5,11 @@ fn rows(kind: &str) -> Vec<[&'static str; 4]> {
     rows.filter(|row| row[0] == kind).map(|row| row[1..].try_into().unwrap()).collect()
 }
 
-fn shard(port: u16) -> Shard {
-    Shard::new(Address::new("host", port))
+fn shard(port: u16) -> RingShard {
+    RingShard::new(Address::new("host", port))
 }
 
-fn refusal(shards: impl IntoIterator<Item = Shard>) -> String {
+fn refusal(shards: impl IntoIterator<Item = RingShard>) -> String {
     Ring::new(shards).unwrap_err().to_string()
 }
 
@@ -112,5 +112,5 @@ fn weights_and_names_that_cannot_work_are_errors() {
 
 #[test]
 fn an_empty_ring_owns_nothing() {
-    assert_eq!(Ring::new(Vec::<Shard>::new()).unwrap().shard_of(b"key"), None);
+    assert_eq!(Ring::new(Vec::<RingShard>::new()).unwrap().shard_of(b"key"), None);
 }
