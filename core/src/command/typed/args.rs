@@ -5,7 +5,7 @@ use core::fmt;
 
 use bytes::Bytes;
 
-use crate::command::{Arg, Command, ToArg};
+use crate::command::{Arg, Command, ToArg, ToArgs, arg::Sealed};
 
 impl Command {
     /// Adds `word` if `on`.
@@ -52,11 +52,41 @@ impl Command {
         self.arg(pairs.len()).pairs(pairs)
     }
 
+    /// Adds the name and arguments of `other`.
+    pub(super) fn parts_of(mut self, other: &Self) -> Self {
+        other.parts().for_each(|part| self.push_part_of(other, part));
+        if let Some(reason) = other.rejection() {
+            self.reject(reason);
+        }
+        self
+    }
+
     /// Adds a group of options.
     pub(super) fn with(self, options: impl Options) -> Self {
         options.append(self)
     }
 }
+
+/// A tuple is a list of mixed types, such as a script's arguments, and `()` is an empty one.
+macro_rules! tuples {
+    () => {
+        impl ToArgs for () {
+            fn append_all(self, _: &mut Command, _: Sealed) {}
+        }
+    };
+    ($first:ident $($rest:ident)*) => {
+        impl<$first: ToArgs, $($rest: ToArgs),*> ToArgs for ($first, $($rest,)*) {
+            #[allow(non_snake_case, reason = "each field is named after its type")]
+            fn append_all(self, command: &mut Command, _: Sealed) {
+                let ($first, $($rest,)*) = self;
+                $first.append_all(command, Sealed);
+                $($rest.append_all(command, Sealed);)*
+            }
+        }
+        tuples!($($rest)*);
+    };
+}
+tuples!(A B C D E F G H I J K L);
 
 /// Something that is written as any number of arguments.
 pub(super) trait Options {
@@ -79,6 +109,11 @@ pub(super) struct Kept(Result<Bytes, String>);
 impl Kept {
     pub(super) fn new(value: impl ToArg) -> Self {
         Self(value.into_arg().into_bytes())
+    }
+
+    /// The same, with `prefix` in front.
+    pub(super) fn after(self, prefix: u8) -> Self {
+        Self(self.0.map(|bytes| [&[prefix], &bytes[..]].concat().into()))
     }
 }
 

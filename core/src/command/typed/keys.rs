@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use super::args::{Kept, Options, options};
 use super::time::{self, Expiry};
-use crate::{Address, Arg, Command, Error, FromValue, ToArg, ToArgs, Value, cmd};
+use crate::{Address, Arg, Command, Error, FromValue, ToArg, Value, cmd};
 
 macro_rules! methods {
     () => {

@@ -4,19 +4,41 @@
 //! holds its methods in a macro called `methods`, beside its options and replies, and [`Commands`]
 //! expands them all. Names in those macros resolve here.
 
+mod acl;
 mod args;
+mod bitmaps;
+mod clients;
+mod cluster;
+mod geo;
+mod group_replies;
+mod groups;
+mod hashes;
+mod hyperloglog;
 mod keys;
+mod lists;
+mod pubsub;
 mod reply;
+mod scripts;
+mod server;
+mod sets;
+mod sorted_sets;
+mod streams;
 mod strings;
 mod time;
+mod vectors;
+mod zrange;
 
 use alloc::{string::String, vec::Vec};
-use core::time::Duration;
+use core::{ops::RangeBounds, time::Duration};
 
 use bytes::Bytes;
 
-pub use self::{keys::*, strings::*, time::*};
-use super::{Command, Dispatch, FromValue, ToArg, ToArgs, cmd};
+pub use self::{
+    acl::*, bitmaps::*, clients::*, cluster::*, geo::*, group_replies::*, groups::*, hashes::*,
+    keys::*, lists::*, scripts::*, server::*, sets::*, sorted_sets::*, streams::*, strings::*,
+    time::*, vectors::*, zrange::*,
+};
+use super::{Command, Dispatch, FromValue, Script, ToArg, ToArgs, cmd};
 use crate::Address;
 
 /// The typed commands, for a client, a lease, a [`Pipeline`](super::Pipeline) or a
@@ -30,11 +52,30 @@ use crate::Address;
 /// - A type parameter is the type to read, any [`FromValue`]: `get::<String>(key)`.
 /// - A key or a value is any [`ToArg`], and a list is any [`ToArgs`]: `"a"`, `["a", "b"]`, `&keys`.
 /// - A time is a [`Duration`], rounded up to whole milliseconds, or a [`Timestamp`].
+/// - The keys of one command must share a slot, unless its method says otherwise.
+/// - "One node" is any healthy node, unless the call names one.
 ///
 /// A method works on Redis 7.0 and Valkey 7.2 unless it says that it needs more.
+#[allow(clippy::type_complexity, reason = "a reply's shape is clearest written out")]
 pub trait Commands: Dispatch {
     strings::methods!();
     keys::methods!();
+    hashes::methods!();
+    lists::methods!();
+    sets::methods!();
+    sorted_sets::methods!();
+    streams::methods!();
+    groups::methods!();
+    geo::methods!();
+    bitmaps::methods!();
+    hyperloglog::methods!();
+    vectors::methods!();
+    scripts::methods!();
+    pubsub::methods!();
+    server::methods!();
+    clients::methods!();
+    acl::methods!();
+    cluster::methods!();
 }
 
 impl<D: Dispatch> Commands for D {}
