@@ -58,7 +58,7 @@ macro_rules! methods {
         }
 
         /// `GEOSEARCH`: the members that are in an area.
-        #[doc(alias("georadius", "georadiusbymember"))]
+        #[doc(alias("georadius", "georadius_ro", "georadiusbymember", "georadiusbymember_ro"))]
         fn geosearch<V: FromValue>(
             self,
             key: impl ToArg,

@@ -121,6 +121,7 @@ macro_rules! methods {
         }
 
         /// `HSCAN`: one page of fields and their values. Start with cursor zero.
+        #[doc(alias = "hscan")]
         fn hscan_page<F: FromValue, V: FromValue>(
             self,
             key: impl ToArg,

@@ -177,6 +177,7 @@ macro_rules! methods {
         ///
         /// A cursor means nothing to another node. To walk a cluster or a ring, use a client's
         /// `scan`.
+        #[doc(alias = "scan")]
         fn scan_page<K: FromValue>(
             self,
             cursor: u64,

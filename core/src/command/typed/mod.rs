@@ -24,6 +24,8 @@ mod sets;
 mod sorted_sets;
 mod streams;
 mod strings;
+#[cfg(test)]
+mod tests;
 mod time;
 mod vectors;
 mod zrange;

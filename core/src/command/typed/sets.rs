@@ -112,6 +112,7 @@ macro_rules! methods {
         }
 
         /// `SSCAN`: one page of members. Start with cursor zero.
+        #[doc(alias = "sscan")]
         fn sscan_page<V: FromValue>(
             self,
             key: impl ToArg,

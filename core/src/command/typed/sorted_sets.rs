@@ -362,6 +362,7 @@ macro_rules! methods {
         }
 
         /// `ZSCAN`: one page of members and their scores. Start with cursor zero.
+        #[doc(alias = "zscan")]
         fn zscan_page<V: FromValue>(
             self,
             key: impl ToArg,
