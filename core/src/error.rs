@@ -29,6 +29,8 @@ struct Inner {
     command: Option<String>,
     reply: Option<ServerError>,
     failed_keys: Vec<(Bytes, Error)>,
+    /// The command would have been sent again, had it not been tied to one connection.
+    transient: bool,
 }
 
 /// The cause of an [`Error`].
@@ -100,6 +102,7 @@ impl Error {
             command: None,
             reply: None,
             failed_keys: Vec::new(),
+            transient: false,
         }))
     }
 
@@ -160,6 +163,25 @@ impl Error {
 
     pub(crate) fn message(&self) -> &str {
         &self.0.message
+    }
+
+    /// Whether trying again would only meet the same error, until someone changes a setting.
+    pub(crate) fn is_lasting(&self) -> bool {
+        matches!(self.0.kind, ErrorKind::Auth | ErrorKind::Tls | ErrorKind::Config)
+    }
+
+    pub(crate) fn is_transient(&self) -> bool {
+        self.0.transient
+    }
+
+    pub(crate) fn transient(mut self) -> Self {
+        self.0.transient = true;
+        self
+    }
+
+    pub(crate) fn without_command(mut self) -> Self {
+        self.0.command = None;
+        self
     }
 
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {

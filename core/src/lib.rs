@@ -1,17 +1,18 @@
 //! The sans-IO core of Slotwise.
 
 #![cfg_attr(not(any(feature = "std", test)), no_std)]
-#![allow(dead_code, unused_imports)]
 
 extern crate alloc;
 
 mod address;
 pub mod command;
 pub mod config;
+mod connection;
 pub mod engine;
 mod error;
 #[cfg(feature = "std")]
 pub mod handle;
+pub mod redirect;
 pub mod resp;
 pub mod slot;
 mod time;
@@ -29,3 +30,26 @@ pub use config::{Config, Options};
 pub use error::{Error, ErrorKind, Outcome, Result};
 pub use resp::{Protocol, Value};
 pub use time::Instant;
+
+/// What every runtime crate re-exports, listed once.
+#[cfg(feature = "std")]
+#[doc(hidden)]
+pub mod facade {
+    #[cfg(feature = "json")]
+    pub use crate::Json;
+    pub use crate::engine::{Gap, Message, Topic};
+    pub use crate::handle::{LoadError, Nodes};
+    pub use crate::resp::ServerError;
+    pub use crate::slot::Slot;
+    pub use crate::topology::Shard;
+    pub use crate::{
+        Address, Arg, Bytes, Command, Commands, Config, Error, ErrorKind, FromValue, Options,
+        Outcome, Pipeline, Replies, Result, Script, Ticket, ToArg, ToArgs, Transaction, Value, cmd,
+        command, config, each,
+    };
+
+    /// Counters, latencies and events.
+    pub mod stats {
+        pub use crate::engine::{Counters, Event, Latency, NodeStats, Role, Stats};
+    }
+}

@@ -1,6 +1,6 @@
 //! Commands that travel together, and their replies.
 
-use alloc::{borrow::Cow, boxed::Box, vec::Vec};
+use alloc::{borrow::Cow, vec::Vec};
 use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
@@ -31,14 +31,20 @@ pub(crate) struct Batch {
 
 impl Default for Batch {
     fn default() -> Self {
-        static NEXT: AtomicUsize = AtomicUsize::new(0);
-        Self { id: BatchId(NEXT.fetch_add(1, Ordering::Relaxed)), commands: Vec::new() }
+        Self { id: BatchId::next(), commands: Vec::new() }
     }
 }
 
 /// Tells batches apart, so that a ticket never reads another batch's reply. It decides nothing else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct BatchId(usize);
+
+impl BatchId {
+    pub(crate) fn next() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 macro_rules! batch {
     ($name:ident) => {
@@ -131,6 +137,14 @@ pub(crate) struct Reply {
     pub(crate) result: Result<Value, Error>,
 }
 
+#[cfg(feature = "std")]
+impl Reply {
+    #[inline]
+    pub(crate) fn read<T>(self, convert: Convert<T>) -> Result<T, Error> {
+        convert(self.result?).map_err(|error| error.during(&self.name))
+    }
+}
+
 impl Replies {
     pub(crate) fn new(batch: BatchId, replies: Vec<Reply>) -> Self {
         Self { batch, replies }
@@ -177,12 +191,4 @@ impl Replies {
     pub fn is_empty(&self) -> bool {
         self.replies.is_empty()
     }
-}
-
-/// What is written to one node in one piece, and answered as one.
-#[derive(Clone, Debug)]
-pub(crate) enum Body {
-    Command(Command),
-    /// The commands between a `MULTI` and its `EXEC`.
-    Transaction(Box<[Command]>),
 }

@@ -1,6 +1,6 @@
 //! A command, encoded as it is built.
 
-use alloc::{boxed::Box, format, string::String, sync::Arc, vec::Vec};
+use alloc::{borrow::Cow, boxed::Box, format, string::String, sync::Arc, vec::Vec};
 use core::{fmt, str};
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use super::arg::{Repr, Sealed};
 use super::spec::Spec;
 use super::{Arg, Script, ToArg, ToArgs};
 use crate::Error;
-use crate::resp::{Header, LARGE};
+use crate::resp::{Header, LARGE, ServerError};
 
 /// Starts the command called `name`, in any letter case.
 ///
@@ -126,9 +126,30 @@ impl Command {
         self.spec.or_else(|| self.extra.as_ref()?.learned.as_deref())
     }
 
-    /// The name, if it outlives the command.
-    pub(crate) fn static_name(&self) -> Option<&'static str> {
-        self.spec.map(|spec| &*spec.name)
+    /// The name, for use after the command is gone.
+    #[inline]
+    pub(crate) fn lasting_name(&self) -> Cow<'static, str> {
+        self.spec
+            .map_or_else(|| String::from(self.name()).into(), |spec| Cow::Borrowed(&*spec.name))
+    }
+
+    /// The error for a server's error reply to this command.
+    pub(crate) fn error(&self, reply: ServerError) -> Error {
+        let reply = if self.spec().secret { reply.without_quotes() } else { reply };
+        Error::server(reply).during(self.name())
+    }
+
+    /// Calls `visit` with each key that decides where the command goes.
+    #[inline]
+    pub(crate) fn for_each_routing_key<'a>(&'a self, mut visit: impl FnMut(&'a [u8])) {
+        match self.routing_key() {
+            Some(key) => visit(key),
+            None => self.spec().for_each_key(self, visit),
+        }
+    }
+
+    pub(crate) fn is_learned(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.learned.is_some())
     }
 
     pub(crate) fn learn(&mut self, spec: Arc<Spec>) {

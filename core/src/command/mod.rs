@@ -5,6 +5,7 @@
 
 mod arg;
 mod batch;
+mod body;
 mod build;
 mod convert;
 #[cfg(feature = "json")]
@@ -15,8 +16,9 @@ mod table;
 mod typed;
 
 pub use arg::{Arg, Each, ToArg, ToArgs, each};
-pub(crate) use batch::Body;
+pub(crate) use batch::{BatchId, Reply};
 pub use batch::{Pipeline, Replies, Ticket, Transaction};
+pub(crate) use body::Body;
 pub(crate) use build::Sink;
 pub use build::{Command, cmd};
 pub use convert::FromValue;

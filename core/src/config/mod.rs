@@ -23,7 +23,7 @@ pub use tls::Tls;
 #[cfg(feature = "std")]
 use crate::handle::hooks::{Provider, Resolver};
 pub use crate::resp::{Limits, Protocol};
-use crate::topology::Ring;
+pub use crate::topology::{Ring, RingBuilder, RingHash, RingNaming, RingShard};
 use crate::{Address, Error};
 
 /// Where to connect, and how to behave.

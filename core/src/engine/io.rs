@@ -2,7 +2,43 @@
 
 use alloc::string::String;
 
+use super::network::LinkId;
+use super::slab::Id;
+use super::{Event, SubscriptionId};
 use crate::Address;
+
+/// Names one socket, from its [`Action::Dial`] to its end. It is never used for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId {
+    pub(super) link: LinkId,
+    pub(super) serial: u32,
+}
+
+impl ConnectionId {
+    pub(super) fn stamp(self) -> (u64, u32) {
+        (self.link.key().bits(), self.serial)
+    }
+}
+
+/// Work for the driver, from [`Engine::poll_action`](super::Engine::poll_action).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Action {
+    /// Open a connection, then call `handle_connected` or `handle_closed`.
+    Dial(ConnectionId, Dial),
+    /// Call `poll_transmit`, and write what it gives, until it returns `false`.
+    Write(ConnectionId),
+    /// Drop the socket or the dial, with whatever is unwritten. Nothing need be reported.
+    Close(ConnectionId),
+    /// Ask the credentials provider, then call `handle_credentials`. This replaces any earlier ask.
+    FetchCredentials,
+    /// `poll_message` has something for this subscription, which had nothing before.
+    Deliver(SubscriptionId),
+    /// Something happened that an operator may want to know. Only after `report_events`.
+    Report(Event),
+    /// The engine has closed, and has nothing more to ask.
+    Stop,
+}
 
 /// A request to open a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,15 +1,39 @@
 //! The lock, wakers and futures that all runtimes share.
+//!
+//! A [`Client`] is an [`Engine`](crate::engine::Engine) behind a lock, and a task that does its IO
+//! through a [`Runtime`]. To put it on another executor, implement that trait and call
+//! [`Client::connect_on`].
 
+mod call;
+mod client;
 mod dial;
+mod driver;
+mod events;
 pub(crate) mod hooks;
+mod hub;
+mod lease;
+mod load;
 mod runtime;
+mod scan;
+mod subscription;
 mod task;
 #[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
 mod tls;
+mod trace;
+mod wire;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use call::Call;
+pub use client::{Client, Nodes};
+pub use events::Events;
+pub use lease::Lease;
+pub use load::LoadError;
 pub use runtime::{BoxFuture, Runtime, Socket, TcpOptions, Transport};
+pub use scan::Scan;
+pub use subscription::Subscription;
+#[doc(hidden)]
+pub use task::isolate;
 
 /// No user code runs under these locks, so poison could only pass on a panic of our own.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

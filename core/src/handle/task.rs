@@ -8,7 +8,11 @@ use std::{io, pin::pin};
 use super::{Runtime, lock};
 
 /// Runs `work` on a task of its own. Dropping the returned future stops it.
-pub(super) async fn isolate<T: Send + 'static>(
+///
+/// # Errors
+///
+/// If the task cannot be started, or panics.
+pub async fn isolate<T: Send + 'static>(
     runtime: &dyn Runtime,
     work: impl Future<Output = T> + Send + 'static,
 ) -> io::Result<T> {

@@ -206,6 +206,12 @@ impl ServerError {
         memmem::find(&self.0, words.as_bytes()).is_some()
     }
 
+    /// The error that this one quotes after `preface`.
+    pub(crate) fn after(&self, preface: &str) -> Option<Self> {
+        let start = memmem::find(&self.0, preface.as_bytes())? + preface.len();
+        Some(Self(self.0.slice(start..)))
+    }
+
     /// Drops the arguments that a server repeats after "unknown command": one may be a password.
     pub(crate) fn without_echo(self) -> Self {
         match memmem::find(&self.0, b", with args beginning with") {

@@ -1,0 +1,365 @@
+//! One connection: the handshake, the reply FIFO, pushes and liveness.
+//!
+//! Whatever is written takes a place in the FIFO, and keeps it until its reply comes, whether or
+//! not anyone still waits. That is what gives every caller its own reply.
+
+mod handshake;
+mod liveness;
+mod transmit;
+
+use alloc::string::ToString;
+use alloc::{boxed::Box, collections::VecDeque, format, vec::Vec};
+use core::{mem, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+pub(crate) use handshake::{Identity, Mode, Peer, Purpose, is_primary, not_primary};
+pub(crate) use liveness::Alarm;
+pub use transmit::Transmit;
+
+use self::{handshake::Handshake, liveness::Liveness};
+use crate::command::{Body, Sink};
+use crate::config::Credentials;
+use crate::resp::{DecodeError, Decoder, ServerError};
+use crate::{Command, Config, Error, ErrorKind, Instant, Value, cmd};
+
+/// A connection whose requests belong to `T`s.
+#[derive(Debug)]
+pub(crate) struct Connection<T> {
+    purpose: Purpose,
+    phase: Phase,
+    decoder: Decoder,
+    liveness: Liveness,
+    fifo: VecDeque<Sent<T>>,
+    bytes_in_flight: usize,
+    /// The connection's own commands, which go ahead of the next request.
+    chores: Vec<Command>,
+    /// What went wrong in the transaction whose replies are coming in.
+    abort: Option<Abort>,
+    /// How long the socket's unwritten remainder was when it last blocked.
+    backlog: usize,
+}
+
+#[derive(Debug)]
+enum Phase {
+    Handshake(Box<Handshake>),
+    /// Requests wait until all that is in flight has been answered.
+    Checking,
+    Ready,
+}
+
+/// A place in the FIFO.
+#[derive(Debug)]
+struct Sent<T> {
+    /// `None` for a chore.
+    owner: Option<T>,
+    size: usize,
+    deadline: Instant,
+    patience: Duration,
+    /// How many replies come first and mean nothing.
+    preamble: u32,
+    expects: Expects,
+}
+
+#[derive(Debug)]
+enum Expects {
+    Reply,
+    /// Replies to `MULTI`, to each of `queued` commands and to `EXEC`, of which `seen` have come.
+    Transaction {
+        queued: u32,
+        seen: u32,
+    },
+    /// The kind and the name that a change of subscription is confirmed by.
+    Confirmation(Box<[Bytes; 2]>),
+}
+
+/// A request to be written.
+pub(crate) struct Outbound<'a, T> {
+    pub(crate) owner: T,
+    /// Commands that prepare for it, such as `ASKING`. Their replies are dropped.
+    pub(crate) preamble: &'a [Command],
+    pub(crate) body: &'a Body,
+    pub(crate) deadline: Instant,
+    /// How long the server may rightly sit on it.
+    pub(crate) patience: Duration,
+}
+
+/// Something that a connection received.
+#[derive(Debug)]
+pub(crate) enum Inbound<T> {
+    /// The handshake is over.
+    Ready(Identity),
+    Reply(T, Value),
+    /// A transaction failed before `EXEC`.
+    Aborted(T, Abort),
+    Push(Vec<Value>),
+}
+
+#[derive(Debug)]
+pub(crate) enum Abort {
+    /// The server would not queue the command at this index, so none of them ran.
+    Rejected(usize, ServerError),
+    /// The server refused `MULTI` itself, so the commands may have run one by one.
+    NoMulti(ServerError),
+}
+
+impl<T> Connection<T> {
+    pub(crate) fn new(
+        now: Instant,
+        config: &Config,
+        credentials: Option<&Credentials>,
+        purpose: Purpose,
+        peer: Peer,
+    ) -> Self {
+        let (handshake, chores) = Handshake::new(config, credentials, purpose, peer);
+        Self {
+            purpose,
+            phase: Phase::Handshake(Box::new(handshake)),
+            decoder: Decoder::new(config.limits).without_attributes(),
+            liveness: Liveness::new(
+                now,
+                config,
+                purpose == Purpose::Shared && config.cache.is_some(),
+            ),
+            fifo: VecDeque::new(),
+            bytes_in_flight: 0,
+            chores,
+            abort: None,
+            backlog: 0,
+        }
+    }
+
+    /// Whether the handshake is over.
+    pub(crate) fn is_established(&self) -> bool {
+        !matches!(self.phase, Phase::Handshake(_))
+    }
+
+    /// Whether a request written now has a fair chance of an answer.
+    #[inline]
+    pub(crate) fn takes_requests(&self) -> bool {
+        matches!(self.phase, Phase::Ready) && !self.liveness.is_suspect()
+    }
+
+    pub(crate) fn has_chores(&self) -> bool {
+        !self.chores.is_empty()
+    }
+
+    /// The owners of the requests in flight, oldest first.
+    pub(crate) fn in_flight(&self) -> impl Iterator<Item = &T> {
+        self.fifo.iter().filter_map(|sent| sent.owner.as_ref())
+    }
+
+    #[inline]
+    pub(crate) fn bytes_in_flight(&self) -> usize {
+        self.bytes_in_flight
+    }
+
+    /// Sends `command` for the connection's own sake, and ignores the reply.
+    pub(crate) fn add_chore(&mut self, command: Command) {
+        self.chores.push(command);
+    }
+
+    /// Asks for a sign of life, unless one is on its way.
+    pub(crate) fn ping(&mut self) {
+        if self.is_established() && self.fifo.is_empty() && self.chores.is_empty() {
+            self.add_chore(cmd("PING"));
+        }
+    }
+
+    /// Takes no request until the peer has shown that it is still there.
+    pub(crate) fn check(&mut self) {
+        if self.is_established() {
+            self.ping();
+            self.phase = Phase::Checking;
+        }
+    }
+
+    /// Starts filling the empty `out`, with the connection's own commands.
+    pub(crate) fn begin_transmit(&mut self, now: Instant, out: &mut Transmit) {
+        out.reset();
+        self.backlog = 0;
+        for chore in mem::take(&mut self.chores) {
+            chore.write_to(out);
+            let (deadline, patience) = (now, Duration::ZERO);
+            let expects = Expects::Reply;
+            self.push(now, Sent { owner: None, size: 0, deadline, patience, preamble: 0, expects });
+        }
+    }
+
+    #[inline]
+    pub(crate) fn send(&mut self, now: Instant, request: Outbound<'_, T>, out: &mut Transmit) {
+        let before = out.len();
+        request.preamble.iter().for_each(|command| command.write_to(out));
+        let expects = match request.body {
+            Body::Command(command) => {
+                command.write_to(out);
+                if self.purpose == Purpose::Subscriber {
+                    confirmation(command)
+                } else {
+                    Expects::Reply
+                }
+            }
+            Body::Transaction(commands) => {
+                out.copy(b"*1\r\n$5\r\nMULTI\r\n");
+                commands.iter().for_each(|command| command.write_to(out));
+                out.copy(b"*1\r\n$4\r\nEXEC\r\n");
+                Expects::Transaction { queued: commands.len() as u32, seen: 0 }
+            }
+        };
+        let Outbound { owner, deadline, patience, .. } = request;
+        let (size, preamble) = (out.len() - before, request.preamble.len() as u32);
+        self.push(now, Sent { owner: Some(owner), size, deadline, patience, preamble, expects });
+    }
+
+    #[inline]
+    fn push(&mut self, now: Instant, sent: Sent<T>) {
+        self.liveness.handle_sent(now, sent.patience);
+        self.bytes_in_flight += sent.size;
+        self.fifo.push_back(sent);
+    }
+
+    /// Takes the requests that the socket has seen nothing of back out of `out`, newest first.
+    pub(crate) fn retract(&mut self, now: Instant, out: &mut Transmit) -> Vec<T> {
+        let mut owners = Vec::new();
+        while let Some(last) = self.fifo.back().filter(|s| s.owner.is_some() && s.size <= out.len())
+        {
+            out.retract(last.size);
+            self.bytes_in_flight -= last.size;
+            owners.extend(self.fifo.pop_back().and_then(|sent| sent.owner));
+        }
+        // A full socket that has made room has a reader: a long upload is not silence.
+        if out.len() < mem::replace(&mut self.backlog, out.len()) || self.fifo.is_empty() {
+            self.handle_heard(now);
+        }
+        owners
+    }
+
+    /// Decodes `input` up to the next thing that the owner must know of.
+    #[inline]
+    pub(crate) fn receive(&mut self, input: &mut BytesMut) -> Result<Option<Inbound<T>>, Error> {
+        loop {
+            let inbound = match self.decoder.decode(input) {
+                Ok(None) => return Ok(None),
+                Ok(Some(value)) if self.purpose == Purpose::Subscriber && self.is_established() => {
+                    self.handle_subscriber_frame(value)
+                }
+                Ok(Some(Value::Push(items))) => Some(Inbound::Push(items)),
+                Ok(Some(value)) => self.handle_reply(value)?,
+                Err(error) => return Err(self.explain(error)),
+            };
+            if inbound.is_some() {
+                return Ok(inbound);
+            }
+        }
+    }
+
+    #[inline]
+    fn handle_reply(&mut self, reply: Value) -> Result<Option<Inbound<T>>, Error> {
+        if let Phase::Handshake(handshake) = &mut self.phase {
+            // A server that turns a client away says why without waiting to be asked.
+            let identity = handshake.handle_reply(reply)?;
+            self.fifo.pop_front().ok_or_else(|| unasked(&Value::Null))?;
+            return Ok(identity.map(|identity| {
+                self.phase = Phase::Ready;
+                Inbound::Ready(identity)
+            }));
+        }
+        let sent = self.fifo.front_mut().ok_or_else(|| unasked(&reply))?;
+        if sent.preamble > 0 {
+            sent.preamble -= 1;
+            return Ok(None);
+        }
+        if let Expects::Transaction { queued, seen } = &mut sent.expects {
+            if seen <= queued {
+                if let (None, Value::Error(error)) = (&self.abort, reply) {
+                    self.abort = Some(match seen.checked_sub(1) {
+                        Some(index) => Abort::Rejected(index as usize, error),
+                        None => Abort::NoMulti(error),
+                    });
+                }
+                *seen += 1;
+                return Ok(None);
+            }
+            // Should a proxy run the rest after all, its answer is the truth.
+            if let (Some(abort), Value::Error(_)) = (self.abort.take(), &reply) {
+                return Ok(self.pop().map(|owner| Inbound::Aborted(owner, abort)));
+            }
+        }
+        Ok(self.pop().map(|owner| Inbound::Reply(owner, reply)))
+    }
+
+    /// A subscriber's frames are told apart by content, since RESP2 does not mark pushes and a
+    /// server may end a subscription unasked.
+    fn handle_subscriber_frame(&mut self, frame: Value) -> Option<Inbound<T>> {
+        let words = frame.as_slice().unwrap_or_default();
+        let word = |index: usize| words.get(index).and_then(Value::as_bytes);
+        let is_push = word(0).is_some_and(|kind| kind != b"pong");
+        let answers = match self.fifo.front().map(|sent| &sent.expects) {
+            None => false,
+            Some(_) if matches!(frame, Value::Error(_)) => true,
+            Some(Expects::Confirmation(expected)) => {
+                word(0).is_some_and(|kind| kind.eq_ignore_ascii_case(&expected[0]))
+                    && word(1) == Some(&expected[1])
+            }
+            Some(_) => !is_push,
+        };
+        match frame {
+            reply if answers => self.pop().map(|owner| Inbound::Reply(owner, reply)),
+            Value::Push(items) | Value::Array(items) if is_push => Some(Inbound::Push(items)),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Option<T> {
+        let sent = self.fifo.pop_front()?;
+        self.bytes_in_flight -= sent.size;
+        sent.owner
+    }
+
+    fn explain(&self, error: DecodeError) -> Error {
+        let reason = match (&self.phase, error) {
+            // The first byte of a TLS alert or handshake record.
+            (Phase::Handshake(_), DecodeError::UnexpectedByte(0x15 | 0x16)) => {
+                "the server speaks TLS; connect with rediss://".into()
+            }
+            (Phase::Handshake(_), _) => format!("this is not a Redis or Valkey server ({error})"),
+            _ => error.to_string(),
+        };
+        Error::new(ErrorKind::Protocol, reason)
+    }
+
+    /// Notes that the peer showed life. Call it once a read has been [received](Self::receive).
+    pub(crate) fn handle_heard(&mut self, now: Instant) {
+        self.liveness.handle_heard(now, self.fifo.front().map(|sent| sent.patience));
+        if matches!(self.phase, Phase::Checking) && self.fifo.is_empty() && self.chores.is_empty() {
+            self.phase = Phase::Ready;
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Instant {
+        self.liveness.poll_timeout()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) -> Option<Alarm> {
+        if self.fifo.is_empty() {
+            self.fifo.shrink_to(16);
+        }
+        let deadlines = self.fifo.iter().map(|sent| sent.deadline);
+        self.liveness.handle_timeout(now, || deadlines.max().unwrap_or(now))
+    }
+}
+
+fn confirmation(command: &Command) -> Expects {
+    let mut parts = command.parts().map(Bytes::copy_from_slice);
+    Expects::Confirmation(Box::new([(); 2].map(|()| parts.next().unwrap_or_default())))
+}
+
+#[cold]
+fn unasked(reply: &Value) -> Error {
+    match reply {
+        Value::Error(error) => Error::server(error.clone())
+            .with_kind(ErrorKind::ConnectionLost)
+            .context("the server gave up on the connection"),
+        _ => Error::new(ErrorKind::Protocol, "the server sent a reply that nothing asked for"),
+    }
+}

@@ -1,0 +1,104 @@
+//! Commands that the routing table lacks, looked up once with `COMMAND INFO`.
+
+use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::{string::String, sync::Arc, vec::Vec};
+
+use super::call::{Call, CallId, Owner, Via};
+use super::context::Context;
+use super::dispatch::Dispatcher;
+use super::work::Work;
+use crate::command::Body;
+use crate::command::spec::Spec;
+use crate::{Command, Error, ErrorKind, Options, Value, cmd};
+
+/// More than all modules have together, and a bound for a caller that makes names up.
+const MAX_NAMES: usize = 4096;
+
+#[derive(Debug, Default)]
+pub(super) struct Catalog {
+    /// `None` for a command that the server would not describe.
+    known: BTreeMap<String, Option<Arc<Spec>>>,
+    lookups: BTreeMap<String, Lookup>,
+}
+
+#[derive(Debug)]
+struct Lookup {
+    id: CallId,
+    waiters: Vec<CallId>,
+}
+
+impl Catalog {
+    /// Describes the call's unknown commands. Returns `false` if it has to wait for a lookup.
+    pub(super) fn describe(
+        &mut self,
+        id: CallId,
+        dispatcher: &mut Dispatcher,
+        cx: &mut Context,
+    ) -> bool {
+        let Some(call) = dispatcher.ledger.calls.get_mut(id) else { return true };
+        // A lease's caller waits on that connection alone.
+        let on_lease = matches!(call.via, Via::Lease(_));
+        let Some(name) = self.apply(call).pop_first().filter(|_| !on_lease) else { return true };
+        let lookup = self.lookups.entry(name).or_insert_with_key(|name| {
+            let work = Work::from(cmd("COMMAND").arg("INFO").arg(name));
+            let call = work.into_call(Owner::Catalog, cx.now, &cx.config, &Options::new());
+            let id = dispatcher.ledger.calls.insert(call);
+            dispatcher.start(id, cx);
+            Lookup { id, waiters: Vec::new() }
+        });
+        lookup.waiters.push(id);
+        false
+    }
+
+    /// Returns the names that are still to be looked up.
+    fn apply(&self, call: &mut Call) -> BTreeSet<String> {
+        let mut missing = BTreeSet::new();
+        for request in call.requests.iter_mut().filter(|request| !request.is_done()) {
+            for command in
+                request.body.commands_mut().iter_mut().filter(|it| it.known_spec().is_none())
+            {
+                let name = command.name().to_ascii_uppercase();
+                match self.known.get(&name) {
+                    Some(Some(spec)) => learn(command, spec),
+                    Some(None) => {}
+                    None => drop(missing.insert(name)),
+                }
+            }
+        }
+        // The deadline was set before anyone knew that these block.
+        if missing.is_empty() {
+            let learned = call.requests.iter().map(|request| &request.body);
+            let learned = learned.filter(|body| body.commands().iter().any(Command::is_learned));
+            call.deadline =
+                learned.filter_map(Body::block_time).fold(call.deadline, |at, time| at + time);
+        }
+        missing
+    }
+
+    /// Takes a lookup's answer. Returns the calls that waited for it.
+    pub(super) fn handle_answer(
+        &mut self,
+        id: CallId,
+        answer: Result<Value, Error>,
+    ) -> Vec<CallId> {
+        let name =
+            self.lookups.iter().find(|(_, lookup)| lookup.id == id).map(|(name, _)| name.clone());
+        let Some((name, lookup)) = name.and_then(|name| self.lookups.remove_entry(&name)) else {
+            return Vec::new();
+        };
+        // Without an answer, those that still wait ask again, within their own deadlines.
+        if !answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::Timeout) {
+            let entry = answer.as_ref().ok().and_then(Value::as_slice).and_then(<[_]>::first);
+            if self.known.len() >= MAX_NAMES {
+                self.known.pop_first();
+            }
+            self.known.insert(name, entry.and_then(Spec::from_info).map(Arc::new));
+        }
+        lookup.waiters
+    }
+}
+
+fn learn(command: &mut Command, spec: &Arc<Spec>) {
+    let subcommand = command.parts().nth(1).and_then(|word| spec.subcommand(word));
+    command.learn(subcommand.map_or_else(|| spec.clone(), |it| Arc::new(it.clone())));
+}

@@ -1,0 +1,549 @@
+//! Getting each request to a node that will answer it.
+
+use alloc::collections::{BTreeSet, VecDeque};
+use alloc::{format, vec::Vec};
+use core::{mem, time::Duration};
+
+use bytes::BytesMut;
+
+use super::call::{CallId, Manner, Owner, RequestId, Route, State, Via};
+use super::context::{Context, Notice};
+use super::ledger::Ledger;
+use super::network::{Duty, LeaseId, LinkId, NodeId, Order, Role};
+use super::plan::Planner;
+use super::router::Router;
+use super::verdict::Verdict;
+use super::{Work, wire};
+use crate::command::Body;
+use crate::config::{ReadFrom, Retry, WhenFull};
+use crate::connection::{Abort, Inbound, Purpose, Transmit};
+use crate::redirect::{Attempt, Next, Refusal, Repair, Setback, Target, decide};
+use crate::topology::Topology;
+use crate::{Address, Command, Config, Error, ErrorKind, Instant, Options, Value};
+
+/// About how long a replica takes to load a modest data set.
+const AVOID_REPLICA: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub(super) struct Dispatcher {
+    pub(super) ledger: Ledger,
+    pub(super) router: Router,
+    /// Calls whose held requests are backing off.
+    backoffs: BTreeSet<(Instant, CallId)>,
+    /// Requests in a lobby, by when they stop waiting for the pool.
+    impatient: VecDeque<(Instant, RequestId)>,
+}
+
+impl Dispatcher {
+    pub(super) fn new(config: &Config) -> Self {
+        let (router, backoffs, impatient) = Default::default();
+        Self { ledger: Ledger::new(config), router, backoffs, impatient }
+    }
+
+    /// Puts one of the engine's own questions to one node.
+    pub(super) fn ask(
+        &mut self,
+        owner: Owner,
+        node: &Address,
+        commands: impl IntoIterator<Item = Command>,
+        cx: &mut Context,
+    ) -> CallId {
+        let mut work = Work::from_commands(commands);
+        if owner == Owner::Subscriptions {
+            work.via = Via::Subscriber;
+        }
+        // Longer than a dial, whose own error says more than a timeout would.
+        let timeout = cx.config.connect_timeout.saturating_mul(3) / 2;
+        let options = Options::new().node(node.clone()).timeout(timeout).when_full(WhenFull::Wait);
+        let id = self.ledger.calls.insert(work.into_call(owner, cx.now, &cx.config, &options));
+        self.launch(id, cx);
+        id
+    }
+
+    /// Plans a call, and gives each of its requests to a node.
+    #[inline]
+    pub(super) fn start(&mut self, id: CallId, cx: &mut Context) {
+        let leased = match self.ledger.calls.get(id).filter(|call| call.unfinished > 0) {
+            Some(call) => {
+                if let Via::Lease(lease) = call.via {
+                    self.ledger.leased(lease)
+                } else {
+                    None
+                }
+            }
+            None => return,
+        };
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        if let (Some(call), Some(topology)) = (calls.get_mut(id), &self.router.topology)
+            && (!call.plain || matches!(topology, Topology::Ring(..)))
+        {
+            let leased = leased.map(|link| &network.nodes[network.links[link].node].address);
+            Planner { topology, leased, one_connection: cx.config.engines == 1 }.plan(call);
+        }
+        self.launch(id, cx);
+    }
+
+    #[inline]
+    fn launch(&mut self, id: CallId, cx: &mut Context) {
+        let Some(call) = self.ledger.calls.get_mut(id) else { return };
+        call.unfinished = call.requests.iter().filter(|request| !request.is_done()).count();
+        let when_full = call.policy.when_full;
+        if call.unfinished == 0 {
+            return self.ledger.complete(id, cx);
+        }
+        for request in self.ledger.requests_of(id) {
+            self.send(request, &Target::Owner, cx);
+        }
+        if when_full == WhenFull::Fail {
+            self.ledger.shed(id, cx);
+        }
+    }
+
+    /// Queues a request, which is in no queue, for the node that `to` stands for.
+    #[inline]
+    fn send(&mut self, id: RequestId, to: &Target, cx: &mut Context) {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        let Some(call) = calls.get(id.call) else { return };
+        let Some(request) = call.requests.get(id.index as usize).filter(|it| !it.is_done()) else {
+            return;
+        };
+        let (node, manner) = match (call.via, to, &request.route) {
+            (Via::Lease(lease), ..) => return self.send_on_lease(id, lease, cx),
+            (_, Target::Asking(address), _) => (network.visit(address, cx), Manner::Importer),
+            (_, Target::Node(address), _) => (network.visit(address, cx), Manner::Owner),
+            (_, Target::Owner, Route::Node(address)) => {
+                let node = network.visit(address, cx);
+                let reads = call.owner == Owner::User && network.nodes[node].role == Role::Replica;
+                (node, if reads { Manner::Replica } else { Manner::Owner })
+            }
+            (via, Target::Owner, route) => {
+                let reads = call.reads_only && via == Via::Shared;
+                let read_from = if reads { call.policy.read_from } else { ReadFrom::Primary };
+                self.router.pick(route, read_from, network, cx)
+            }
+        };
+        let link = match call.via {
+            Via::Pool | Via::NewLease => self.pooled_link(id, node, cx),
+            Via::Subscriber => network.subscriber(node),
+            Via::Shared | Via::Lease(_) => network.nodes[node].shared,
+        };
+        self.ledger.enqueue(id, link, manner, cx);
+    }
+
+    fn send_on_lease(&mut self, id: RequestId, lease: LeaseId, cx: &mut Context) {
+        match self.ledger.leased(lease).filter(|&link| !self.ledger.network.links[link].is_down()) {
+            Some(link) => self.ledger.enqueue(id, link, Manner::Owner, cx),
+            None => {
+                let reason = "the leased connection is gone; take a new lease";
+                self.ledger.fail(id, Error::new(ErrorKind::ConnectionLost, reason).transient(), cx);
+            }
+        }
+    }
+
+    /// The call's own link to `node`, or the lobby if it has to wait for one.
+    fn pooled_link(&mut self, id: RequestId, node: NodeId, cx: &mut Context) -> LinkId {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        if let Some(borrowed) = calls.get_mut(id.call).map(|call| &mut call.extra().borrowed) {
+            if let Some(&link) = borrowed.iter().find(|&&link| network.links[link].node == node) {
+                return link;
+            }
+            if !network.pool(node).is_awaited()
+                && let Some(link) = network.pool(node).borrow(id.call, cx)
+            {
+                borrowed.push(link);
+                return link;
+            }
+        }
+        self.impatient.extend(cx.config.pool.max_wait.map(|limit| (cx.now + limit, id)));
+        network.pool(node).lobby()
+    }
+
+    /// Lends the pool's spare connections to the calls that have waited longest.
+    pub(super) fn handle_vacancy(&mut self, node: NodeId, cx: &mut Context) {
+        let ledger = &mut self.ledger;
+        let Some(lobby) = ledger.network.nodes.get(node).and_then(|node| node.lobby) else {
+            return;
+        };
+        while let Some(&first) = ledger.network.links[lobby].queue.ids.front() {
+            if !ledger.calls.is_queued(first, lobby) {
+                ledger.network.links[lobby].queue.ids.pop_front();
+                continue;
+            }
+            let Some(link) = ledger.network.pool(node).borrow(first.call, cx) else { return };
+            ledger
+                .calls
+                .get_mut(first.call)
+                .into_iter()
+                .for_each(|call| call.extra().borrowed.push(link));
+            for id in ledger.requests_of(first.call) {
+                if let Some(&State::Queued(at, manner)) =
+                    ledger.calls.request(id).map(|it| &it.state)
+                    && at == lobby
+                {
+                    ledger.withdraw(id);
+                    ledger.enqueue(id, link, manner, cx);
+                }
+            }
+        }
+    }
+
+    pub(super) fn poll_transmit(&mut self, link: LinkId, out: &mut Transmit, cx: &mut Context) {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        let passed_over =
+            wire::fill((link, &mut network.links[link]), calls, self.router.is_cluster(), out, cx);
+        if let Some(connection) = network.links[link].connection() {
+            network.wake_by(connection.poll_timeout());
+        }
+        for id in passed_over {
+            self.ledger.hold(id, Target::Owner, cx.now, self.router.topology.as_ref());
+        }
+    }
+
+    pub(super) fn handle_blocked(&mut self, link: LinkId, out: &mut Transmit, cx: &mut Context) {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        wire::retract((link, &mut network.links[link]), calls, out, cx.now);
+        if network.links[link].duty == Duty::Draining {
+            self.recall(link, cx);
+        }
+    }
+
+    pub(super) fn handle_bytes(&mut self, id: LinkId, input: &mut BytesMut, cx: &mut Context) {
+        // A reply can complete the call that borrowed this link, and so end it.
+        while let Some(link) = self.ledger.network.links.get_mut(id) {
+            let (node, purpose) = (link.node, link.purpose());
+            let Some(connection) = link.connection_mut() else { return };
+            match connection.receive(input) {
+                Ok(Some(Inbound::Reply(request, reply))) => {
+                    self.handle_reply(id, request, Ok(reply), cx)
+                }
+                Ok(Some(Inbound::Aborted(request, abort))) => {
+                    self.handle_reply(id, request, Err(abort), cx)
+                }
+                Ok(Some(Inbound::Ready(identity))) => {
+                    self.ledger.network.handle_established(id, identity, cx)
+                }
+                Ok(Some(Inbound::Push(items))) => {
+                    cx.notify(Notice::Push(
+                        self.ledger.network.nodes[node].address.clone(),
+                        purpose,
+                        items,
+                    ));
+                }
+                Ok(None) => return self.ledger.network.handle_heard(id, cx),
+                Err(error) => return self.close(id, error, cx),
+            }
+        }
+    }
+
+    #[inline]
+    fn handle_reply(
+        &mut self,
+        link: LinkId,
+        id: RequestId,
+        reply: Result<Value, Abort>,
+        cx: &mut Context,
+    ) {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        let link = &mut network.links[link];
+        let (by, node) = (link.node, &mut network.nodes[link.node]);
+        link.failures = 0;
+        node.counters.replies += 1;
+        let Some(call) = calls.get(id.call) else { return };
+        let request = call.requests.get(id.index as usize);
+        let Some(request) = request.filter(|it| matches!(it.state, State::Sent(..))) else {
+            return;
+        };
+        if cx.config.latency_stats && call.via == Via::Shared {
+            node.latency.record(cx.now - call.started);
+        }
+        if link.purpose() == Purpose::Exclusive {
+            link.session
+                .handle_answered(&request.body, !matches!(reply, Ok(Value::Error(_)) | Err(_)));
+        }
+        let verdict = match reply {
+            Ok(Value::Error(reply)) => Verdict::of_reply(request, reply, &node.address),
+            Ok(value) => return self.ledger.conclude(id, Ok(value), Some(by), cx),
+            Err(abort) => Verdict::of_abort(request, abort, &node.address),
+        };
+        match verdict.refusal {
+            Some(refusal) => self.handle_setback(id, Setback::Refused(refusal), verdict.error, cx),
+            None => self.ledger.conclude(id, Err(verdict.error), Some(by), cx),
+        }
+    }
+
+    /// Carries out what the redirect engine decides for a request that was in flight.
+    #[cold]
+    fn handle_setback(&mut self, id: RequestId, setback: Setback, error: Error, cx: &mut Context) {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        let Some(call) = calls.get_mut(id.call) else { return };
+        let Some(request) = call.requests.get_mut(id.index as usize) else { return };
+        let State::Sent(link, manner) = request.state else { return };
+        let node_id = network.links[link].node;
+        let node = &mut network.nodes[node_id];
+
+        let pinned = matches!(call.via, Via::Lease(_)) || matches!(request.route, Route::Node(_));
+        let permitted = call.policy.retry == Retry::AtLeastOnce || request.body.is_idempotent();
+        let attempt = Attempt {
+            on_replica: manner == Manner::Replica,
+            repeatable: request.body.is_read() || (permitted && !pinned),
+            tried: request.tried,
+            max_sends: call.policy.max_attempts,
+            ..Attempt::new(&node.address, call.deadline)
+        };
+        let decision = decide(&setback, &attempt, cx.now, cx.rng.u32(..));
+        request.tried = decision.tried;
+        if let (Setback::Refused(Refusal::NoScript), Body::Command(command)) =
+            (&setback, &mut request.body)
+        {
+            command.inline_script();
+        }
+        let redirected =
+            matches!(setback, Setback::Refused(Refusal::Moved { .. } | Refusal::Ask { .. }));
+        let resent = matches!(decision.next, Next::Resend { .. }) && !pinned;
+        node.counters.redirects += u64::from(redirected);
+        node.counters.retries += u64::from(resent && !redirected);
+        node.counters.unknown_outcomes +=
+            u64::from(setback == Setback::Lost && !resent && !request.body.is_read());
+        if decision.repair == Repair::Avoid || (redirected && manner == Manner::Replica) {
+            node.avoid_until = cx.now + AVOID_REPLICA;
+        }
+
+        let name = error.command().unwrap_or(request.body.name());
+        let error =
+            error.clone().during(name).at(&node.address).with_outcome(decision.tried.outcome());
+        let error = match decision.next {
+            Next::Resend { to, after } if !pinned => {
+                call.extra().setback = Some(error);
+                self.ledger.hold(id, to, cx.now + after, self.router.topology.as_ref());
+                return self.repair(decision.repair, node_id, cx);
+            }
+            Next::Resend { .. } if redirected => error.with_kind(ErrorKind::Redirect).transient(),
+            Next::Resend { .. } => error.transient(),
+            Next::Fail { kind: ErrorKind::Redirect, .. } => {
+                let attempts = call.policy.max_attempts;
+                error
+                    .with_kind(ErrorKind::Redirect)
+                    .context(format!("still redirected after {attempts} attempts"))
+            }
+            Next::Fail { kind, .. } => error.with_kind(kind),
+        };
+        self.ledger.conclude(id, Err(error), None, cx);
+        self.repair(decision.repair, node_id, cx);
+    }
+
+    fn repair(&mut self, repair: Repair, node: NodeId, cx: &mut Context) {
+        match repair {
+            Repair::None | Repair::Avoid => {}
+            Repair::Refresh => cx.notify(Notice::Stale(None)),
+            Repair::Patch(slot, to) => {
+                if self.router.handle_moved(slot, &to, cx) {
+                    self.sync(cx);
+                }
+                cx.notify(Notice::Rerouted);
+                cx.notify(Notice::Stale(Some(to)));
+            }
+            Repair::Redial => {
+                if self.ledger.network.nodes[node].role == Role::Primary {
+                    let order = self.ledger.network.redial(node, cx);
+                    self.obey(order, cx);
+                }
+                cx.notify(Notice::Stale(None));
+            }
+        }
+    }
+
+    /// Acts on a change to the router's topology.
+    pub(super) fn sync(&mut self, cx: &mut Context) {
+        let orders = self.router.sync(&mut self.ledger.network, cx);
+        self.obey(orders, cx);
+        self.reroute(cx);
+    }
+
+    /// Routes afresh whatever is queued for a node that is suspect, or is no longer a primary.
+    pub(super) fn reroute(&mut self, cx: &mut Context) {
+        let network = &self.ledger.network;
+        let stranded = network.links.ids(|link| {
+            let node = &network.nodes[link.node];
+            link.queue.len > 0 && (node.suspect || node.role != Role::Primary)
+        });
+        stranded.into_iter().for_each(|link| self.recall(link, cx));
+    }
+
+    /// Routes afresh whatever is queued on `link`.
+    fn recall(&mut self, link: LinkId, cx: &mut Context) {
+        let queued = self.ledger.queued_on(link);
+        self.ledger.network.links.get_mut(link).into_iter().for_each(|link| link.queue.ids.clear());
+        for id in queued {
+            let (Some(call), Some(request)) =
+                (self.ledger.calls.get(id.call), self.ledger.calls.request(id))
+            else {
+                continue;
+            };
+            if matches!(call.via, Via::Lease(_)) || matches!(request.route, Route::Node(_)) {
+                self.ledger.withdraw(id);
+                self.send(id, &Target::Owner, cx);
+            } else {
+                self.ledger.hold(id, Target::Owner, cx.now, self.router.topology.as_ref());
+            }
+        }
+    }
+
+    pub(super) fn obey(&mut self, orders: impl IntoIterator<Item = Order>, cx: &mut Context) {
+        for order in orders {
+            match order {
+                Order::Close(link, error) => self.close(link, error, cx),
+                Order::Recall(link) => self.recall(link, cx),
+            }
+        }
+    }
+
+    /// Ends a link's connection, or its dial, and deals with the requests that it had.
+    pub(super) fn close(&mut self, id: LinkId, error: Error, cx: &mut Context) {
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        let Some(link) = network.links.get(id).filter(|link| !link.is_down()) else { return };
+        let (established, duty) = (link.is_established(), link.duty);
+        let error = match error.kind() {
+            ErrorKind::ConnectionLost if !established => {
+                error.with_kind(ErrorKind::Connect).context(
+                    "the handshake was cut short (if the server wants TLS, connect with rediss://)",
+                )
+            }
+            _ => error,
+        };
+        let error = error.at(&network.nodes[link.node].address);
+        if let (Duty::Borrowed(call), true) = (duty, established) {
+            calls.get_mut(call).into_iter().for_each(|call| call.extra().reconnected = true);
+        }
+        let mut in_flight = network.disconnect(id, &error, cx).into_iter();
+
+        // The reply that could not be read would most likely be the same a second time.
+        if error.kind() == ErrorKind::Protocol {
+            in_flight.next().into_iter().for_each(|head| self.ledger.fail(head, error.clone(), cx));
+        }
+        let lost = error.clone().with_kind(ErrorKind::ConnectionLost);
+        in_flight.for_each(|request| self.handle_setback(request, Setback::Lost, lost.clone(), cx));
+        if established {
+            self.recall(id, cx);
+        } else {
+            let hopeless = error.is_lasting() && !cx.config.has_provider();
+            for request in self.ledger.queued_on(id) {
+                let route = self.ledger.calls.request(request).map(|request| &request.route);
+                if hopeless || matches!(route, Some(Route::Node(_))) {
+                    self.ledger.fail(request, error.clone(), cx);
+                }
+            }
+        }
+    }
+
+    /// Ends a call at its caller's wish.
+    pub(super) fn cancel(&mut self, id: CallId, cx: &mut Context) {
+        let Some(call) = self.ledger.discard(id, cx) else { return };
+        if let Via::Lease(lease) = call.via
+            && call.requests.iter().any(|request| matches!(request.state, State::Sent(..)))
+        {
+            self.break_lease(lease, cx);
+        }
+        call.extra.and_then(|extra| extra.lease).into_iter().for_each(|it| self.release(it, cx));
+    }
+
+    fn break_lease(&mut self, lease: LeaseId, cx: &mut Context) {
+        if let Some(link) = self.ledger.leased(lease) {
+            let reason = "the lease ended while a call on it was unanswered";
+            self.close(link, Error::new(ErrorKind::ConnectionLost, reason), cx);
+        }
+    }
+
+    pub(super) fn release(&mut self, lease: LeaseId, cx: &mut Context) {
+        let Some(link) = self.ledger.leased(lease) else { return };
+        if self.ledger.network.links[link].is_busy() {
+            self.break_lease(lease, cx);
+        }
+        self.ledger.give_back(link, cx);
+    }
+
+    /// Closes the subscriber connection to a node that nothing is subscribed at.
+    pub(super) fn drop_subscriber(&mut self, node: &Address, cx: &mut Context) {
+        let Some(id) = self.ledger.network.subscriber_at(node) else { return };
+        let link = &self.ledger.network.links[id];
+        let in_flight = link.connection().into_iter().flat_map(|it| it.in_flight().copied());
+        let requests: Vec<_> = in_flight.chain(self.ledger.queued_on(id)).collect();
+        requests.into_iter().for_each(|request| self.cancel(request.call, cx));
+        self.ledger.network.remove(id, cx);
+    }
+
+    /// Sends the held requests whose turn has come. Returns whether there were any to look at.
+    #[inline]
+    pub(super) fn resume(&mut self, cx: &mut Context) -> bool {
+        if let Some(call) = self.ledger.reopened.pop() {
+            self.launch(call, cx);
+        } else if let Some(call) = self.ledger.stirred.pop_front() {
+            self.release_lanes(call, false, cx);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn release_lanes(&mut self, call: CallId, wake: bool, cx: &mut Context) {
+        let Some(held) = self.ledger.calls.get_mut(call).filter(|it| cx.now < it.deadline) else {
+            return;
+        };
+        let Some(lanes) = held.extra.as_mut().and_then(|extra| extra.lanes.as_mut()) else {
+            return;
+        };
+        if wake {
+            lanes.wake();
+        }
+        let release = lanes.release(&held.requests, self.router.topology.as_ref(), cx.now);
+        self.backoffs.extend(release.wake_at.map(|at| (at, call)));
+        for (index, to) in release.resend {
+            self.send(RequestId { call, index }, &to, cx);
+        }
+        for index in release.overtaken {
+            let reason = "it had to be sent again, and would then have run out of order with \
+                          another of the pipeline's commands on its key";
+            self.ledger.fail(
+                RequestId { call, index },
+                Error::new(ErrorKind::OutOfOrder, reason),
+                cx,
+            );
+        }
+    }
+
+    #[inline]
+    pub(super) fn poll_timeout(&self) -> Instant {
+        let backoff = self.backoffs.first().map_or(Instant::NEVER, |&(at, _)| at);
+        let patience = self.impatient.front().map_or(Instant::NEVER, |&(at, _)| at);
+        backoff
+            .min(patience)
+            .min(self.ledger.calls.poll_timeout())
+            .min(self.ledger.network.poll_timeout())
+    }
+
+    /// `unstarted` is why calls cannot be started, if they cannot.
+    pub(super) fn handle_timeout(&mut self, unstarted: Option<&Error>, cx: &mut Context) {
+        for id in self.ledger.calls.handle_timeout(cx.now) {
+            let abandoned = self.ledger.calls.get(id).and_then(|call| match call.via {
+                Via::Lease(lease) if call.written => Some(lease),
+                _ => None,
+            });
+            self.ledger.expire(id, unstarted, cx);
+            abandoned.into_iter().for_each(|lease| self.break_lease(lease, cx));
+        }
+        let later = self.backoffs.iter().find(|(at, _)| cx.now < *at).copied();
+        let later = later.map(|first| self.backoffs.split_off(&first)).unwrap_or_default();
+        let due: Vec<_> = mem::replace(&mut self.backoffs, later).into_iter().collect();
+        due.into_iter().for_each(|(_, call)| self.release_lanes(call, true, cx));
+
+        while let Some(&(_, id)) = self.impatient.front().filter(|(at, _)| *at <= cx.now) {
+            self.impatient.pop_front();
+            if let Some(&State::Queued(link, _)) = self.ledger.calls.request(id).map(|it| &it.state)
+                && self.ledger.network.links[link].duty == Duty::Lobby
+            {
+                self.ledger.fail(id, self.ledger.no_room(link), cx);
+            }
+        }
+        let orders = self.ledger.network.handle_timeout(cx);
+        self.obey(orders, cx);
+    }
+}

@@ -1,0 +1,164 @@
+//! What can be subscribed to, and what comes of it.
+
+use alloc::{format, string::String};
+use core::fmt;
+
+use bytes::Bytes;
+
+use crate::resp::Text;
+use crate::{Command, Error, FromValue, ToArg, Value, cmd};
+
+/// A channel, a pattern or a sharded channel.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Topic {
+    pub(super) kind: Kind,
+    /// Or why it could not be encoded.
+    pub(super) name: Result<Bytes, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Kind {
+    Channel,
+    Pattern,
+    Sharded,
+}
+
+impl Topic {
+    /// The channel that `PUBLISH` reaches by this name.
+    pub fn channel(name: impl ToArg) -> Self {
+        Self { kind: Kind::Channel, name: name.into_arg().into_bytes() }
+    }
+
+    /// Every channel that matches a glob such as `news.*`.
+    pub fn pattern(glob: impl ToArg) -> Self {
+        Self { kind: Kind::Pattern, name: glob.into_arg().into_bytes() }
+    }
+
+    /// The channel that `SPUBLISH` reaches by this name. It lives in a slot, as a key does.
+    pub fn sharded(name: impl ToArg) -> Self {
+        Self { kind: Kind::Sharded, name: name.into_arg().into_bytes() }
+    }
+
+    /// What happens to the keys that match `glob`, in any database. The payload names the event.
+    ///
+    /// The servers' `notify-keyspace-events` must include `K`.
+    pub fn keyspace(glob: &str) -> Self {
+        Self::pattern(format!("__keyspace@*__:{glob}"))
+    }
+
+    /// Events that match `glob`, such as `expired`, in any database. The payload is the key.
+    ///
+    /// The servers' `notify-keyspace-events` must include `E`.
+    pub fn keyevent(glob: &str) -> Self {
+        Self::pattern(format!("__keyevent@*__:{glob}"))
+    }
+
+    /// The channel's name, or the pattern.
+    pub fn name(&self) -> &[u8] {
+        self.name.as_deref().unwrap_or_default()
+    }
+
+    /// Keyspace events are not passed between nodes, so they must be asked of each.
+    pub(super) fn is_node_local(&self) -> bool {
+        self.kind != Kind::Sharded && self.name().starts_with(b"__key")
+    }
+
+    pub(super) fn subscribe(&self) -> Command {
+        self.command(["SUBSCRIBE", "PSUBSCRIBE", "SSUBSCRIBE"])
+    }
+
+    pub(super) fn unsubscribe(&self) -> Command {
+        self.command(["UNSUBSCRIBE", "PUNSUBSCRIBE", "SUNSUBSCRIBE"])
+    }
+
+    fn command(&self, names: [&str; 3]) -> Command {
+        cmd(names[self.kind as usize]).arg(self.name())
+    }
+}
+
+impl fmt::Debug for Topic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}({:?})", self.kind, Text(self.name()))
+    }
+}
+
+/// A published message.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Message {
+    pub(super) channel: Bytes,
+    pub(super) pattern: Option<Bytes>,
+    pub(super) payload: Bytes,
+}
+
+impl Message {
+    /// The channel that it was published to.
+    pub fn channel(&self) -> &[u8] {
+        &self.channel
+    }
+
+    /// The pattern that matched the channel, if that is how it came.
+    pub fn pattern(&self) -> Option<&[u8]> {
+        self.pattern.as_deref()
+    }
+
+    /// What was published.
+    pub fn payload(&self) -> &Bytes {
+        &self.payload
+    }
+
+    /// The payload as a `T`.
+    ///
+    /// # Errors
+    ///
+    /// If it is not one.
+    pub fn read<T: FromValue>(&self) -> Result<T, Error> {
+        T::from_value(Value::Bulk(self.payload.clone()))
+    }
+
+    pub(super) fn size(&self) -> usize {
+        size_of::<Self>()
+            + self.channel.len()
+            + self.pattern().map_or(0, <[u8]>::len)
+            + self.payload.len()
+    }
+}
+
+impl fmt::Debug for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Message")
+            .field("channel", &Text(&self.channel))
+            .field("pattern", &self.pattern().map(Text))
+            .field("payload", &Text(&self.payload))
+            .finish()
+    }
+}
+
+/// Word that a subscription has missed messages, or may have. It goes on working.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Gap {
+    /// It was made again after a lost connection, a failover or a migration. Whatever was
+    /// published in between is gone; what is published from now on will come.
+    Resubscribed,
+    /// Its buffer was full, and the oldest messages were dropped.
+    #[non_exhaustive]
+    Lagged {
+        /// How many.
+        missed: u64,
+    },
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Resubscribed => {
+                f.write_str("the subscription was interrupted, and may have missed messages")
+            }
+            Self::Lagged { missed } => {
+                write!(f, "the subscriber fell behind, and missed {missed} messages")
+            }
+        }
+    }
+}
+
+impl core::error::Error for Gap {}

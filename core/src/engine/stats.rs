@@ -1,0 +1,252 @@
+//! What a client can tell about itself: counters, latencies and events.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::Role;
+use super::network::{Duty, Network};
+use super::slab::Id;
+use crate::topology::Shard;
+use crate::{Address, Error};
+
+/// A snapshot of a client's state and counters.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Each node that the client knows of, in order of address.
+    pub nodes: Vec<NodeStats>,
+    /// The sum of all nodes' counters, those that have left included.
+    pub total: Counters,
+    /// How often the client has set out to read the topology.
+    pub refreshes: u64,
+    /// Reads that the cache answered.
+    pub cache_hits: u64,
+    /// Reads that the cache could have answered, had it held them.
+    pub cache_misses: u64,
+    /// How much memory the cache's entries take.
+    pub cache_bytes: usize,
+}
+
+/// One node's part of [`Stats`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeStats {
+    /// Its address.
+    pub address: Address,
+    /// Its part in the deployment.
+    pub role: Role,
+    /// Whether it has refused a dial or gone silent, and has not been heard from since.
+    pub suspect: bool,
+    /// Open connections of all kinds.
+    pub connections: usize,
+    /// Pooled connections that are in use.
+    pub leased: usize,
+    /// Requests that are written and not yet answered.
+    pub in_flight: usize,
+    /// Requests that are not yet written.
+    pub queued: usize,
+    /// The smoothed time for an answer on a quiet connection.
+    pub round_trip: Option<Duration>,
+    /// What has happened so far.
+    pub counters: Counters,
+    /// The time from call to reply. Empty unless `Config::latency_stats` is on.
+    pub latency: Latency,
+}
+
+/// Counts that only rise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Replies to requests, the client's own included.
+    pub replies: u64,
+    /// `MOVED` and `ASK` replies.
+    pub redirects: u64,
+    /// Requests that were to be sent again for any other reason.
+    pub retries: u64,
+    /// Shared connections made after one was lost or could not be made.
+    pub reconnects: u64,
+    /// Requests whose deadline passed.
+    pub timeouts: u64,
+    /// Writes that failed with [`Outcome::Unknown`](crate::Outcome::Unknown).
+    pub unknown_outcomes: u64,
+}
+
+impl Counters {
+    pub(super) fn add(&mut self, other: &Self) {
+        self.replies += other.replies;
+        self.redirects += other.redirects;
+        self.retries += other.retries;
+        self.reconnects += other.reconnects;
+        self.timeouts += other.timeouts;
+        self.unknown_outcomes += other.unknown_outcomes;
+    }
+}
+
+/// A histogram of durations, accurate to an eighth.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Latency {
+    /// Counts by microseconds, eight buckets to each power of two.
+    buckets: Vec<u64>,
+}
+
+impl Latency {
+    /// How many durations it holds.
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().sum()
+    }
+
+    /// A duration that this fraction of them stayed below, such as 0.99; `None` if it is empty.
+    pub fn quantile(&self, fraction: f64) -> Option<Duration> {
+        let (wanted, mut seen) = (fraction.min(1.0) * self.count() as f64, 0);
+        let bucket = self.buckets.iter().position(|&count| {
+            seen += count;
+            count > 0 && seen as f64 >= wanted
+        })? as u64;
+        let shift = (bucket / 8).saturating_sub(1);
+        Some(Duration::from_micros((bucket - 8 * shift + 1) << shift))
+    }
+
+    pub(super) fn record(&mut self, duration: Duration) {
+        let micros = duration.as_micros() as u64;
+        let shift = micros.max(8).ilog2() - 3;
+        self.add((8 * u64::from(shift) + (micros >> shift)) as usize, 1);
+    }
+
+    fn add(&mut self, bucket: usize, count: u64) {
+        self.buckets.resize(self.buckets.len().max(bucket + 1), 0);
+        self.buckets[bucket] += count;
+    }
+}
+
+impl Stats {
+    pub(super) fn of(network: &Network) -> Self {
+        let mut nodes: Vec<Option<NodeStats>> = alloc::vec![None; network.nodes.span()];
+        let mut total = network.departed;
+        for (id, node) in network.nodes.iter() {
+            total.add(&node.counters);
+            nodes[id.index()] = Some(NodeStats {
+                address: node.address.clone(),
+                role: node.role,
+                suspect: node.suspect,
+                connections: 0,
+                leased: 0,
+                in_flight: 0,
+                queued: 0,
+                round_trip: node.round_trip,
+                counters: node.counters,
+                latency: node.latency.clone(),
+            });
+        }
+        for (_, link) in network.links.iter() {
+            let Some(node) = &mut nodes[link.node.index()] else { continue };
+            node.connections += usize::from(link.is_established());
+            node.leased +=
+                usize::from(matches!(link.duty, Duty::Borrowed(_) | Duty::Leased { .. }));
+            node.in_flight += link.connection().map_or(0, |it| it.in_flight().count());
+            node.queued += link.queue.len;
+        }
+        let mut nodes: Vec<_> = nodes.into_iter().flatten().collect();
+        nodes.sort_by(|a, b| a.address.cmp(&b.address));
+        Self { nodes, total, ..Self::default() }
+    }
+
+    /// Adds the figures of another engine of the same client.
+    #[cfg(feature = "std")]
+    pub(crate) fn absorb(mut self, other: Self) -> Self {
+        self.total.add(&other.total);
+        self.refreshes += other.refreshes;
+        for node in other.nodes {
+            match self.nodes.binary_search_by(|it| it.address.cmp(&node.address)) {
+                Err(position) => self.nodes.insert(position, node),
+                Ok(position) => {
+                    let sum = &mut self.nodes[position];
+                    sum.suspect |= node.suspect;
+                    sum.connections += node.connections;
+                    sum.leased += node.leased;
+                    sum.in_flight += node.in_flight;
+                    sum.queued += node.queued;
+                    sum.round_trip = sum.round_trip.or(node.round_trip);
+                    sum.counters.add(&node.counters);
+                    (0..)
+                        .zip(node.latency.buckets)
+                        .for_each(|(at, count)| sum.latency.add(at, count));
+                }
+            }
+        }
+        self
+    }
+}
+
+/// Something that happened to a client's shared connections or to its topology.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A connection was made, and its handshake succeeded.
+    #[non_exhaustive]
+    Connected {
+        /// To which node.
+        node: Address,
+    },
+    /// A dial or its handshake failed.
+    #[non_exhaustive]
+    ConnectFailed {
+        /// To which node.
+        node: Address,
+        /// Why.
+        error: Error,
+    },
+    /// A connection ended.
+    #[non_exhaustive]
+    Disconnected {
+        /// To which node.
+        node: Address,
+        /// Why.
+        error: Error,
+    },
+    /// A node refused a dial or went silent, and the client is looking for a successor.
+    #[non_exhaustive]
+    Suspect {
+        /// Which.
+        node: Address,
+    },
+    /// A suspect node was heard from again.
+    #[non_exhaustive]
+    Recovered {
+        /// Which.
+        node: Address,
+    },
+    /// The client's picture of who owns what has changed.
+    #[non_exhaustive]
+    TopologyChanged {
+        /// The shards as they now stand.
+        shards: Vec<Shard>,
+    },
+    /// The credentials provider failed.
+    #[non_exhaustive]
+    CredentialsFailed {
+        /// Why.
+        error: Error,
+    },
+    /// The reader of the events fell behind.
+    #[non_exhaustive]
+    Lagged {
+        /// How many it missed.
+        missed: u64,
+    },
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_are_accurate_to_an_eighth() {
+        let mut latency = Latency::default();
+        assert_eq!(latency.quantile(0.5), None);
+        (1..=10_000).for_each(|micros| latency.record(Duration::from_micros(micros)));
+        for (fraction, exact) in [(0.001, 10), (0.5, 5_000), (0.99, 9_900), (1.0, 10_000)] {
+            let found = latency.quantile(fraction).unwrap().as_micros();
+            assert!((exact..=exact + exact / 8 + 1).contains(&found), "{fraction}: {found}");
+        }
+    }
+}

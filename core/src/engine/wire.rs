@@ -1,0 +1,132 @@
+//! Moving requests between a link's queue and its socket.
+
+use alloc::vec::Vec;
+
+use super::call::{Call, Calls, Manner, RequestId, State};
+use super::context::Context;
+use super::network::{Duty, Link, LinkId, Session, SessionState};
+use crate::command::Body;
+use crate::connection::{Outbound, Transmit};
+use crate::redirect::Target;
+use crate::{Command, Instant, cmd};
+
+/// About what a socket takes at once. More would only be copied out and taken back.
+const TRANSMIT_BYTES: usize = 256 * 1024;
+
+/// Fills the empty `out` from the link's queue.
+///
+/// Returns the requests that were passed over because an earlier one of their lane is held.
+pub(super) fn fill(
+    (id, link): (LinkId, &mut Link),
+    calls: &mut Calls,
+    cluster: bool,
+    out: &mut Transmit,
+    cx: &Context,
+) -> Vec<RequestId> {
+    let (duty, mut passed_over) = (link.duty, Vec::new());
+    let Some((connection, queue, session)) = link.parts() else { return passed_over };
+    let was_quiet = connection.bytes_in_flight() == 0;
+    connection.begin_transmit(cx.now, out);
+
+    while connection.takes_requests()
+        && out.len() < TRANSMIT_BYTES
+        && let Some(request_id) = queue.ids.pop_front()
+    {
+        let index = request_id.index as usize;
+        let Some(call) = calls.get_mut(request_id.call) else { continue };
+        let manner = match call.requests.get(index).map(|request| &request.state) {
+            Some(&State::Queued(at, manner)) if at == id => manner,
+            _ => continue,
+        };
+        let size = call.requests[index].body.size();
+        let in_flight = connection.bytes_in_flight();
+        if in_flight > 0 && in_flight + size > cx.config.queue_bytes {
+            queue.ids.push_front(request_id);
+            break;
+        }
+        if call.lanes().is_some_and(|lanes| lanes.is_behind_a_hold(request_id.index)) {
+            passed_over.push(request_id);
+            continue;
+        }
+        queue.withdraw(size);
+        if call.deadline <= cx.now {
+            // The sweep will tell the caller. What matters here is that it is never written.
+            call.requests[index].state = State::Held(Target::Owner, Instant::NEVER);
+            continue;
+        }
+
+        let preamble = preamble(request_id, call, manner, (duty, session), cluster);
+        let request = &mut call.requests[index];
+        let body = &request.body;
+        let patience = if call.plain { None } else { body.block_time() }.unwrap_or_default();
+        let deadline = call.deadline;
+        let outbound =
+            Outbound { owner: request_id, preamble: &preamble, body, deadline, patience };
+        connection.send(cx.now, outbound, out);
+        request.state = State::Sent(id, manner);
+        call.written = true;
+    }
+
+    link.writing = !out.is_empty();
+    if link.writing && was_quiet && duty == Duty::Shared {
+        link.probed_at = Some(cx.now);
+    }
+    passed_over
+}
+
+/// The commands that must go just ahead of a request.
+#[inline]
+fn preamble(
+    id: RequestId,
+    call: &Call,
+    manner: Manner,
+    (duty, session): (Duty, &mut Session),
+    cluster: bool,
+) -> Vec<Command> {
+    let mut preamble = Vec::new();
+    // Finding out from NOSCRIPT would be too late: the commands behind it would have run.
+    if let Body::Command(command) = &call.requests[id.index as usize].body
+        && let Some(script) = command.script()
+        && call.requests.len() > 1
+    {
+        session.loaded.retain(|(call, _)| *call == id.call);
+        if !session.loaded.iter().any(|(_, loaded)| loaded.sha1() == script.sha1()) {
+            session.loaded.push((id.call, script.clone()));
+            preamble.push(script.load());
+        }
+    }
+    if manner == Manner::Replica && cluster && !core::mem::replace(&mut session.read_only, true) {
+        preamble.push(cmd("READONLY"));
+    }
+    let imported =
+        matches!(duty, Duty::Leased { asking: true, .. }) && session.state != SessionState::InMulti;
+    if manner == Manner::Importer || imported {
+        preamble.push(cmd("ASKING"));
+    }
+    preamble
+}
+
+/// Puts the requests that the socket has seen nothing of back at the head of the queue, where they
+/// can still expire, be cancelled or go to another node.
+pub(super) fn retract(
+    (id, link): (LinkId, &mut Link),
+    calls: &mut Calls,
+    out: &mut Transmit,
+    now: Instant,
+) {
+    link.writing = true;
+    let Some((connection, queue, session)) = link.parts() else { return };
+    for request_id in connection.retract(now, out) {
+        // Its preamble went with it.
+        session.read_only = false;
+        session.loaded.clear();
+        let call = calls.get_mut(request_id.call);
+        if let Some(request) =
+            call.and_then(|call| call.requests.get_mut(request_id.index as usize))
+            && let State::Sent(_, manner) = request.state
+        {
+            request.state = State::Queued(id, manner);
+            queue.push_front(request_id, request.body.size());
+        }
+    }
+}

@@ -1,0 +1,494 @@
+//! The client that every runtime crate exports.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::Poll;
+use std::{fmt, future::poll_fn, marker::PhantomData, time::Duration};
+
+use super::call::Caller;
+use super::dial::Dialer;
+use super::driver::Driver;
+use super::events::Listeners;
+use super::hub::Hub;
+use super::{Call, Events, Lease, LoadError, Runtime, Scan, Subscription, lease, load};
+use crate::command::{Convert, Dispatch, ScanOptions};
+use crate::config::IntoConfig;
+use crate::engine::{Engine, Stats, Topic, Turn};
+use crate::topology::Shard;
+use crate::{
+    Address, Command, Config, Error, FromValue, Options, Pipeline, Replies, ToArg, ToArgs,
+    Transaction, cmd,
+};
+
+/// A connection to a Redis or Valkey deployment of any kind.
+///
+/// Clone it freely, and share it between tasks: calls are pipelined onto one connection for each
+/// node. Typed commands come from the [`Commands`](crate::Commands) trait. Dropping the last clone,
+/// with any leases, subscriptions and scans, closes every connection.
+pub struct Client<R> {
+    handle: Handle,
+    runtime: PhantomData<fn() -> R>,
+}
+
+/// A client, less the type of its runtime.
+#[derive(Clone)]
+pub(super) struct Handle {
+    shared: Arc<Shared>,
+    pub(super) options: Options,
+    /// The engine that all its calls go to; by default, the calling thread's.
+    engine: Option<usize>,
+}
+
+struct Shared {
+    hubs: Box<[Arc<Hub>]>,
+    config: Config,
+    listeners: Arc<Listeners>,
+}
+
+/// Which nodes [`Client::broadcast`] sends to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Nodes {
+    /// The primaries.
+    Primaries,
+    /// The replicas.
+    Replicas,
+    /// Both.
+    All,
+}
+
+impl<R: Runtime + Default> Client<R> {
+    /// Connects to the deployment that a URL or a [`Config`] describes.
+    ///
+    /// It returns once one seed has said what the deployment looks like; with [`Config::lazy`], at
+    /// once. From then on the client mends its own connections.
+    ///
+    /// # Errors
+    ///
+    /// If the URL or the settings are wrong, or no seed can be used. The message says what each did.
+    pub fn connect(config: impl IntoConfig) -> impl Future<Output = Result<Self, Error>> + Send {
+        let config = config.into_config();
+        async { Self::connect_on(R::default(), config?).await }
+    }
+}
+
+impl<R: Runtime> Client<R> {
+    /// Like [`connect`](Self::connect), with the client's IO running on `runtime`.
+    ///
+    /// # Errors
+    ///
+    /// As for `connect`.
+    pub fn connect_on(
+        runtime: R,
+        config: impl IntoConfig,
+    ) -> impl Future<Output = Result<Self, Error>> + Send {
+        let (runtime, config) = (Arc::new(runtime), config.into_config());
+        async move {
+            let client = Self::start(config?, || Ok(runtime.clone()))?;
+            client.started().await?;
+            Ok(client)
+        }
+    }
+
+    /// Waits for as much as `connect` does.
+    #[doc(hidden)]
+    pub async fn started(&self) -> Result<(), Error> {
+        if self.handle.shared.config.lazy { Ok(()) } else { self.ready().await }
+    }
+
+    /// Starts each engine on a runtime of its own, and does not wait for them.
+    #[doc(hidden)]
+    pub fn start(
+        config: Config,
+        mut runtime: impl FnMut() -> std::io::Result<Arc<R>>,
+    ) -> Result<Self, Error> {
+        let cannot_start = |error| Error::config(format!("the client cannot start: {error}"));
+        config.validate()?;
+        let (dialer, turn) = (Arc::new(Dialer::new(&config)?), Turn::default());
+        let hub = |_| {
+            let runtime = runtime().map_err(cannot_start)?;
+            let engine = Engine::sharing(config.clone(), runtime.seed(), turn.clone())?;
+            Ok(Arc::new(Hub::new(engine, runtime)))
+        };
+        let hubs = (0..config.engines).map(hub).collect::<Result<_, Error>>()?;
+        let shared = Arc::new(Shared { hubs, config, listeners: Arc::new(Listeners::new()) });
+        for hub in &shared.hubs {
+            let provider = shared.config.provider.clone();
+            let driver =
+                Driver::new(hub.clone(), dialer.clone(), provider, shared.listeners.clone());
+            hub.runtime.spawn_driver(Box::pin(driver)).map_err(cannot_start)?;
+        }
+        Ok(Self {
+            handle: Handle { shared, options: Options::new(), engine: None },
+            runtime: PhantomData,
+        })
+    }
+}
+
+impl<R> Client<R> {
+    /// Sends any command, and reads its reply as a `T`. `call::<()>` discards a successful reply.
+    #[inline]
+    pub fn call<T: FromValue>(&self, command: Command) -> Call<'_, T> {
+        self.dispatch(command, T::from_value)
+    }
+
+    /// Sends a pipeline, each command to the node that owns its keys, all nodes at once.
+    ///
+    /// # Errors
+    ///
+    /// Only if none of it was sent. Each command has its own result.
+    pub async fn run(&self, pipeline: Pipeline) -> Result<Replies, Error> {
+        self.handle.caller().submit(pipeline).await.into_replies()
+    }
+
+    /// Runs a transaction. One that is redirected is sent again whole.
+    ///
+    /// # Errors
+    ///
+    /// If it spans slots, if the server discarded it, or if its reply was lost; [`Error::outcome`]
+    /// tells whether it may have committed. A command that fails as it runs fails alone.
+    pub async fn exec(&self, transaction: Transaction) -> Result<Replies, Error> {
+        self.handle.caller().submit(transaction).await.into_replies()
+    }
+
+    /// Check-and-set: watches `keys`, lets `prepare` read them, and commits the transaction that it
+    /// returns only if none of them has changed. Otherwise it starts again.
+    ///
+    /// `prepare` may run many times, so it should only read. It returns a value of your own besides,
+    /// such as the transaction's tickets. To change nothing, return an empty transaction.
+    ///
+    /// ```no_run
+    /// # use slotwise_core::{Commands, Transaction, handle::Client};
+    /// # async fn double<R>(client: Client<R>) -> slotwise_core::Result<()> {
+    /// let (_, doubled) = client
+    ///     .watch("score", |lease| async move {
+    ///         let doubled = 2 * lease.get::<i64>("score").await?.unwrap_or(1);
+    ///         let mut transaction = Transaction::new();
+    ///         transaction.set("score", doubled);
+    ///         Ok((transaction, doubled))
+    ///     })
+    ///     .await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Whatever `prepare` or the transaction fails with. No new try starts after the request
+    /// timeout; the error is then of the kind [`Conflict`](crate::ErrorKind::Conflict), if that is
+    /// what stopped the last.
+    pub fn watch<T, F>(
+        &self,
+        keys: impl ToArgs,
+        prepare: impl FnMut(Lease) -> F,
+    ) -> impl Future<Output = Result<(Replies, T), Error>>
+    where
+        F: Future<Output = Result<(Transaction, T), Error>>,
+    {
+        lease::check_and_set(self.handle.pinned(), cmd("WATCH").args(keys), prepare)
+    }
+
+    /// Takes a connection of one's own to a healthy primary, or to the node given to [`on`](Self::on).
+    ///
+    /// # Errors
+    ///
+    /// If none can be had within the deadline, or within the pool's wait limit.
+    pub async fn lease(&self) -> Result<Lease, Error> {
+        Ok(Lease::open(self.handle.pinned(), cmd("PING")).await?.0)
+    }
+
+    /// Takes a connection of one's own to the node that has `key`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`lease`](Self::lease).
+    pub fn lease_for(&self, key: impl ToArg) -> impl Future<Output = Result<Lease, Error>> + Send {
+        let opening = Lease::open(self.handle.pinned(), cmd("EXISTS").arg(key));
+        async { Ok(opening.await?.0) }
+    }
+
+    /// Subscribes to channels. What is published after this returns will be heard.
+    ///
+    /// # Errors
+    ///
+    /// If a server refuses one, or they are not all confirmed by the deadline.
+    pub fn subscribe(
+        &self,
+        channels: impl ToArgs,
+    ) -> impl Future<Output = Result<Subscription, Error>> + Send {
+        self.subscribe_each(cmd("SUBSCRIBE").args(channels), |name| Topic::channel(name))
+    }
+
+    /// Subscribes to the channels that match any of some globs.
+    ///
+    /// # Errors
+    ///
+    /// As for [`subscribe`](Self::subscribe).
+    pub fn psubscribe(
+        &self,
+        patterns: impl ToArgs,
+    ) -> impl Future<Output = Result<Subscription, Error>> + Send {
+        self.subscribe_each(cmd("PSUBSCRIBE").args(patterns), |glob| Topic::pattern(glob))
+    }
+
+    /// Subscribes to sharded channels, in any mix of slots.
+    ///
+    /// # Errors
+    ///
+    /// As for [`subscribe`](Self::subscribe).
+    pub fn ssubscribe(
+        &self,
+        channels: impl ToArgs,
+    ) -> impl Future<Output = Result<Subscription, Error>> + Send {
+        self.subscribe_each(cmd("SSUBSCRIBE").args(channels), |name| Topic::sharded(name))
+    }
+
+    /// Subscribes to any mix of [`Topic`]s, keyspace events among them.
+    ///
+    /// # Errors
+    ///
+    /// As for [`subscribe`](Self::subscribe).
+    pub fn subscribe_to(
+        &self,
+        topics: impl IntoIterator<Item = Topic>,
+    ) -> impl Future<Output = Result<Subscription, Error>> + Send {
+        Subscription::open(self.handle.pinned(), Vec::from_iter(topics))
+    }
+
+    async fn subscribe_each(
+        &self,
+        names: Command,
+        topic: fn(&[u8]) -> Topic,
+    ) -> Result<Subscription, Error> {
+        names.validate()?;
+        let topics: Vec<_> = names.parts().skip(1).map(topic).collect();
+        self.subscribe_to(topics).await
+    }
+
+    /// Every key of the deployment, or of the node given to [`on`](Self::on).
+    pub fn scan<K: FromValue>(&self, options: ScanOptions) -> Scan<K> {
+        Scan::keys(self.handle.pinned(), options)
+    }
+
+    /// The fields and values of a hash.
+    pub fn hscan<F: FromValue, V: FromValue>(
+        &self,
+        key: impl ToArg,
+        options: ScanOptions,
+    ) -> Scan<(F, V)> {
+        Scan::pairs(self.handle.pinned(), cmd("HSCAN").arg(key), options)
+    }
+
+    /// The members of a set.
+    pub fn sscan<V: FromValue>(&self, key: impl ToArg, options: ScanOptions) -> Scan<V> {
+        Scan::members(self.handle.pinned(), cmd("SSCAN").arg(key), options)
+    }
+
+    /// The members of a sorted set, with their scores.
+    pub fn zscan<V: FromValue>(&self, key: impl ToArg, options: ScanOptions) -> Scan<(V, f64)> {
+        Scan::pairs(self.handle.pinned(), cmd("ZSCAN").arg(key), options)
+    }
+
+    /// Sends any number of commands in bounded memory, and returns how many there were.
+    ///
+    /// They go in pipelines of a few thousand, each with its own deadline. Commands on one key run
+    /// in order. Replies are discarded.
+    ///
+    /// # Errors
+    ///
+    /// It stops after the first pipeline in which a command fails, and says which did. Pass the
+    /// iterator by `&mut` to be able to go on from there.
+    pub fn load(
+        &self,
+        commands: impl IntoIterator<Item = Command>,
+    ) -> impl Future<Output = Result<u64, LoadError>> {
+        load::load(self.handle.pinned(), commands.into_iter())
+    }
+
+    /// The deployment's primaries with their replicas, as the client knows them now.
+    pub fn shards(&self) -> Vec<Shard> {
+        self.handle.hub().lock().engine.shards().to_vec()
+    }
+
+    /// The addresses of the deployment's nodes, as the client knows them now.
+    pub fn nodes(&self, which: Nodes) -> Vec<Address> {
+        let shards = self.shards();
+        let primaries = shards.iter().map(Shard::primary).filter(|_| which != Nodes::Replicas);
+        let replicas =
+            shards.iter().flat_map(Shard::replicas).filter(|_| which != Nodes::Primaries);
+        primaries.chain(replicas).cloned().collect()
+    }
+
+    /// Sends a command to several nodes at once, and returns each one's result.
+    ///
+    /// # Errors
+    ///
+    /// If the client is lazy, and cannot find out which nodes there are.
+    pub async fn broadcast<T: FromValue>(
+        &self,
+        which: Nodes,
+        command: Command,
+    ) -> Result<Vec<(Address, Result<T, Error>)>, Error> {
+        let handle = self.handle.pinned();
+        handle.ready().await?;
+        let nodes = self.nodes(which);
+        let options: Vec<_> =
+            nodes.iter().map(|node| handle.options.clone().node(node.clone())).collect();
+        let send =
+            |options| Caller { options, ..handle.caller() }.submit(command.clone()).started();
+        let mut replies = Vec::new();
+        for pending in Vec::from_iter(options.iter().map(send)) {
+            replies.push(pending.await.into_reply());
+        }
+        Ok(nodes
+            .into_iter()
+            .zip(replies.into_iter().map(|reply| reply.read(T::from_value)))
+            .collect())
+    }
+
+    /// The same client, with other settings for the calls made through it. It is cheap.
+    ///
+    /// ```no_run
+    /// # use slotwise_core::{Commands, Options, handle::Client};
+    /// # use std::time::Duration;
+    /// # async fn quick<R>(client: Client<R>) -> slotwise_core::Result<()> {
+    /// let hasty = client.with(Options::new().timeout(Duration::from_millis(50)));
+    /// let name = hasty.get::<String>("name").await?;
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn with(&self, options: Options) -> Self {
+        let handle = Handle { options: options.or(&self.handle.options), ..self.handle.clone() };
+        Self { handle, runtime: PhantomData }
+    }
+
+    /// The same client, with its calls addressed to one node. See [`Options::node`].
+    #[must_use]
+    pub fn on(&self, node: &Address) -> Self {
+        self.with(Options::new().node(node.clone()))
+    }
+
+    /// Waits until a lazy client knows its deployment.
+    ///
+    /// # Errors
+    ///
+    /// If the next try at the seeds fails. The client goes on trying.
+    pub async fn ready(&self) -> Result<(), Error> {
+        for engine in 0..self.handle.shared.hubs.len() {
+            Handle { engine: Some(engine), ..self.handle.clone() }.ready().await?;
+        }
+        Ok(())
+    }
+
+    /// A snapshot of the client's counters and of each node's state.
+    pub fn stats(&self) -> Stats {
+        let each = self.handle.shared.hubs.iter().map(|hub| hub.lock().engine.stats());
+        each.reduce(Stats::absorb).unwrap_or_default()
+    }
+
+    /// What happens to the client's connections and topology from now on.
+    pub fn events(&self) -> Events {
+        let events = self.handle.shared.listeners.listen();
+        self.handle.shared.hubs.iter().for_each(|hub| hub.lock().engine.report_events(true));
+        events
+    }
+
+    /// Refuses new calls from every clone, lets those under way finish, and closes every connection.
+    ///
+    /// A command that could block for longer gets one request timeout more.
+    pub async fn close(&self) {
+        let hubs = &self.handle.shared.hubs;
+        hubs.iter().for_each(|hub| hub.update(|state, now| state.engine.close(now)));
+        for hub in hubs {
+            poll_fn(|cx| match &mut hub.lock().mourners {
+                None => Poll::Ready(()),
+                Some(mourners) => {
+                    if !mourners.iter().any(|waker| waker.will_wake(cx.waker())) {
+                        mourners.push(cx.waker().clone());
+                    }
+                    Poll::Pending
+                }
+            })
+            .await;
+        }
+    }
+
+    /// The index of the engine that the calling thread's calls go to.
+    #[doc(hidden)]
+    #[inline]
+    pub fn engine_index(&self) -> usize {
+        self.handle.engine_index()
+    }
+}
+
+impl<'a, R> Dispatch for &'a Client<R> {
+    type Output<T> = Call<'a, T>;
+
+    #[inline]
+    fn dispatch<T>(self, command: Command, convert: Convert<T>) -> Call<'a, T> {
+        self.handle.caller().call(command, convert)
+    }
+}
+
+impl<R> Clone for Client<R> {
+    fn clone(&self) -> Self {
+        Self { handle: self.handle.clone(), runtime: PhantomData }
+    }
+}
+
+impl<R> fmt::Debug for Client<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("shards", &self.shards()).finish_non_exhaustive()
+    }
+}
+
+impl Handle {
+    #[inline]
+    fn engine_index(&self) -> usize {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Ordering::Relaxed));
+
+        match self.shared.hubs.len() {
+            1 => 0,
+            count => self.engine.unwrap_or_else(|| THREAD.with(|thread| thread % count)),
+        }
+    }
+
+    #[inline]
+    pub(super) fn hub(&self) -> &Hub {
+        &self.shared.hubs[self.engine_index()]
+    }
+
+    #[inline]
+    pub(super) fn caller(&self) -> Caller<'_> {
+        Caller { hub: self.hub(), config: &self.shared.config, options: &self.options }
+    }
+
+    /// A clone that stays with one engine, for things that have state in it.
+    fn pinned(&self) -> Self {
+        Self { engine: Some(self.engine_index()), ..self.clone() }
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        self.options.timeout.unwrap_or(self.shared.config.request_timeout)
+    }
+
+    pub(super) async fn ready(&self) -> Result<(), Error> {
+        self.caller()
+            .begin(Engine::ready)
+            .await
+            .into_value()
+            .map(drop)
+            .map_err(Error::without_command)
+    }
+
+    /// Waits for about `span`, on the engine's timer.
+    pub(super) async fn pause(&self, span: Duration) {
+        self.caller().begin(|engine, now| engine.pause(now, span)).await;
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.hubs.iter().for_each(|hub| hub.update(|state, _| state.engine.abort()));
+    }
+}

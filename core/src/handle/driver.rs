@@ -1,0 +1,270 @@
+//! The task that does what an engine asks. It decides nothing.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Wake, Waker};
+use std::{io, mem};
+
+use super::dial::Dialer;
+use super::events::Listeners;
+use super::hooks::Provider;
+use super::hub::Hub;
+use super::wire::Wire;
+use super::{BoxFuture, Socket, isolate, lock};
+use crate::config::{Credentials, Hook};
+use crate::engine::{Action, ConnectionId};
+use crate::{Error, ErrorKind, Instant};
+
+/// How many rounds one poll may run before the executor's other tasks have their turn.
+const ROUNDS: usize = 8;
+
+/// Enough that a pipeline's replies come in a few reads, and little enough to stay in cache.
+const READ_BYTES: usize = 64 * 1024;
+
+pub(super) struct Driver {
+    hub: Arc<Hub>,
+    dialer: Arc<Dialer>,
+    provider: Option<Hook<Provider>>,
+    listeners: Arc<Listeners>,
+
+    connections: BTreeMap<ConnectionId, Connection>,
+    woken: Arc<Woken>,
+    timer: Option<(Instant, BoxFuture<()>)>,
+    fetch: Option<BoxFuture<Result<Credentials, Error>>>,
+
+    // Kept between rounds for their allocations.
+    scratch: Box<[u8]>,
+    actions: Vec<Action>,
+    wakers: Vec<Waker>,
+    due: Vec<ConnectionId>,
+}
+
+struct Connection {
+    waker: Waker,
+    stage: Stage,
+}
+
+enum Stage {
+    Dialling(BoxFuture<Result<Socket, Error>>),
+    Open(Wire),
+}
+
+/// The connections whose sockets are ready, so that a thousand idle ones cost nothing.
+#[derive(Default)]
+struct Woken(Mutex<(Vec<ConnectionId>, Option<Waker>)>);
+
+struct ConnectionWaker(ConnectionId, Arc<Woken>);
+
+impl Wake for ConnectionWaker {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let mut woken = lock(&self.1.0);
+        woken.0.push(self.0);
+        let driver = woken.1.take();
+        drop(woken);
+        driver.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Driver {
+    pub(super) fn new(
+        hub: Arc<Hub>,
+        dialer: Arc<Dialer>,
+        provider: Option<Hook<Provider>>,
+        listeners: Arc<Listeners>,
+    ) -> Self {
+        let (connections, woken, timer, fetch, actions, wakers, due) = Default::default();
+        let scratch = vec![0; READ_BYTES].into();
+        Self {
+            hub,
+            dialer,
+            provider,
+            listeners,
+            connections,
+            woken,
+            timer,
+            fetch,
+            scratch,
+            actions,
+            wakers,
+            due,
+        }
+    }
+
+    /// Takes all that the engine has to say, in one hold of the lock. Returns its next deadline.
+    fn drain(&mut self, waker: &Waker) -> Option<Instant> {
+        let now = self.hub.now();
+        let mut state = self.hub.lock();
+        state.engine.handle_timeout(now);
+        while let Some(action) = state.engine.poll_action() {
+            match action {
+                Action::Deliver(id) => self.wakers.extend(state.subscribers.remove(&id)),
+                action => self.actions.push(action),
+            }
+        }
+        while let Some(call) = state.engine.poll_completion() {
+            self.wakers.extend(state.caller(call).take());
+        }
+        let deadline = state.engine.poll_timeout();
+        // With more to do, the driver will be back before it sleeps, and need not be woken.
+        let sleeper = self.actions.is_empty().then(|| (waker.clone(), deadline));
+        let _stale = mem::replace(&mut state.driver, sleeper);
+        drop(state);
+        self.wakers.drain(..).for_each(Waker::wake);
+        deadline
+    }
+
+    /// Is ready if the engine has stopped.
+    fn act(&mut self) -> Poll<()> {
+        for action in self.actions.drain(..) {
+            match action {
+                Action::Dial(id, dial) => {
+                    let stage = Stage::Dialling(Box::pin(
+                        self.dialer.clone().dial(self.hub.runtime.clone(), dial),
+                    ));
+                    let waker = Arc::new(ConnectionWaker(id, self.woken.clone())).into();
+                    self.connections.insert(id, Connection { waker, stage });
+                    self.due.push(id);
+                }
+                Action::Write(id) => {
+                    if let Some(Connection { stage: Stage::Open(wire), .. }) =
+                        self.connections.get_mut(&id)
+                    {
+                        wire.writing = true;
+                        self.due.push(id);
+                    }
+                }
+                Action::Close(id) => drop(self.connections.remove(&id)),
+                Action::FetchCredentials => {
+                    self.fetch = self.provider.clone().map(|it| fetch(it, &self.hub))
+                }
+                Action::Report(event) => self.listeners.send(&event),
+                Action::Deliver(_) => {}
+                Action::Stop => return Poll::Ready(()),
+            }
+        }
+        Poll::Pending
+    }
+
+    fn poll_connection(&mut self, id: ConnectionId) {
+        let Some(Connection { waker, stage }) = self.connections.get_mut(&id) else { return };
+        let cx = &mut Context::from_waker(waker);
+        let error = match stage {
+            Stage::Open(wire) => match wire.poll(&self.hub, &mut self.scratch, cx) {
+                Poll::Pending => return,
+                Poll::Ready(error) => lost(&error),
+            },
+            // A dial runs the user's address map.
+            Stage::Dialling(dial) => {
+                match catch_unwind(AssertUnwindSafe(|| dial.as_mut().poll(cx))) {
+                    Ok(Poll::Pending) => return,
+                    Ok(Poll::Ready(Ok(socket))) => {
+                        *stage = Stage::Open(Wire::new(id, socket));
+                        waker.wake_by_ref();
+                        let now = self.hub.now();
+                        return self.hub.lock().engine.handle_connected(now, id);
+                    }
+                    Ok(Poll::Ready(Err(error))) => error,
+                    Err(_) => Error::new(ErrorKind::Connect, "the dial panicked"),
+                }
+            }
+        };
+        self.connections.remove(&id);
+        let now = self.hub.now();
+        self.hub.lock().engine.handle_closed(now, id, error);
+    }
+
+    /// Returns whether the provider has answered.
+    fn poll_fetch(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(Poll::Ready(answer)) = self.fetch.as_mut().map(|it| it.as_mut().poll(cx)) else {
+            return false;
+        };
+        self.fetch = None;
+        let now = self.hub.now();
+        self.hub.lock().engine.handle_credentials(now, answer);
+        true
+    }
+
+    /// Returns whether the timer has fired. One that is set too early is left: it does no harm.
+    fn poll_timer(&mut self, deadline: Option<Instant>, cx: &mut Context<'_>) -> bool {
+        if let Some(at) = deadline.filter(|at| self.timer.as_ref().is_none_or(|(set, _)| at < set))
+        {
+            self.timer =
+                self.hub.on_clock(at).map(|on_clock| (at, self.hub.runtime.sleep_until(on_clock)));
+        }
+        self.timer.take_if(|(_, sleep)| sleep.as_mut().poll(cx).is_ready()).is_some()
+    }
+}
+
+impl Future for Driver {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let this = self.get_mut();
+        for _ in 0..ROUNDS {
+            let deadline = this.drain(cx.waker());
+            let acted = !this.actions.is_empty();
+            if this.act().is_ready() {
+                return Poll::Ready(());
+            }
+
+            let mut woken = lock(&this.woken.0);
+            this.due.append(&mut woken.0);
+            let idle = !acted && this.due.is_empty();
+            let _stale = mem::replace(&mut woken.1, idle.then(|| cx.waker().clone()));
+            drop(woken);
+
+            let mut due = mem::take(&mut this.due);
+            due.sort_unstable();
+            due.dedup();
+            due.drain(..).for_each(|id| this.poll_connection(id));
+            this.due = due;
+
+            if !this.poll_fetch(cx) && idle && !this.poll_timer(deadline, cx) {
+                return Poll::Pending;
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+}
+
+impl Drop for Driver {
+    /// However the task ends, even with its runtime, nobody is left waiting.
+    fn drop(&mut self) {
+        self.connections.clear();
+        let mut state = self.hub.lock();
+        let _ = catch_unwind(AssertUnwindSafe(|| state.engine.abort()));
+        let wakers = state.take_all_wakers();
+        let _stale = state.driver.take();
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+        self.listeners.close();
+    }
+}
+
+fn fetch(provider: Hook<Provider>, hub: &Hub) -> BoxFuture<Result<Credentials, Error>> {
+    let runtime = hub.runtime.clone();
+    Box::pin(async move {
+        let answer = isolate(&*runtime, async move { provider().await }).await;
+        answer
+            .unwrap_or_else(|error| Err(error.to_string()))
+            .map_err(|why| Error::new(ErrorKind::Auth, why))
+    })
+}
+
+fn lost(error: &io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => {
+            Error::new(ErrorKind::ConnectionLost, "the server closed the connection")
+        }
+        // With TLS 1.3, a server refuses a client's certificate only after the handshake.
+        io::ErrorKind::InvalidData => Error::new(ErrorKind::Tls, format!("TLS failed: {error}")),
+        _ => Error::new(ErrorKind::ConnectionLost, format!("the connection failed: {error}")),
+    }
+}

@@ -1,0 +1,95 @@
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::{fmt, future::poll_fn};
+
+use futures_core::Stream;
+
+use super::client::Handle;
+use crate::Error;
+use crate::engine::{Gap, Message, SubscriptionId, Topic};
+
+/// A stream of published messages. Dropping it unsubscribes.
+///
+/// It outlives lost connections, failovers and migrations. An `Err` is no failure but word of a
+/// [`Gap`], after which messages go on. The stream ends when the client is closed.
+#[must_use = "dropping a subscription unsubscribes"]
+pub struct Subscription {
+    handle: Handle,
+    id: SubscriptionId,
+}
+
+impl Subscription {
+    pub(super) async fn open(handle: Handle, topics: Vec<Topic>) -> Result<Self, Error> {
+        if topics.is_empty() {
+            return Err(Error::invalid("there is nothing to subscribe to"));
+        }
+        let id = handle.hub().lock().engine.open_subscription();
+        let mut subscription = Self { handle, id };
+        subscription.add(topics).await?;
+        Ok(subscription)
+    }
+
+    /// The next message, or word of a gap; `None` once the client has closed.
+    pub async fn next(&mut self) -> Option<Result<Message, Gap>> {
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// Subscribes to more topics. What is published after this returns will be heard.
+    ///
+    /// # Errors
+    ///
+    /// If a server refuses one, or they are not all confirmed by the deadline. Those that this call
+    /// brought in are then taken out again.
+    pub fn add(
+        &mut self,
+        topics: impl IntoIterator<Item = Topic>,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        let mut topics = Vec::from_iter(topics);
+        async move {
+            let (caller, id) = (self.handle.caller(), self.id);
+            let confirmed = caller.begin(|engine, now| {
+                let all = topics.clone();
+                topics.retain(|topic| !engine.is_subscribed(id, topic));
+                engine.subscribe(now, id, all, caller.options)
+            });
+            confirmed.await.into_value().map(drop).inspect_err(|_| self.remove(topics))
+        }
+    }
+
+    /// Unsubscribes from some topics. Messages that have already come can still be read.
+    pub fn remove(&mut self, topics: impl IntoIterator<Item = Topic>) {
+        let topics = Vec::from_iter(topics);
+        self.handle.hub().update(|state, now| state.engine.unsubscribe(now, self.id, topics));
+    }
+}
+
+impl Stream for Subscription {
+    type Item = Result<Message, Gap>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let mut state = self.handle.hub().lock();
+        match state.engine.poll_message(self.id) {
+            None if !state.engine.is_closed() => {
+                let _stale = state.subscribers.insert(self.id, cx.waker().clone());
+                drop(state);
+                Poll::Pending
+            }
+            item => Poll::Ready(item),
+        }
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        let _stale = self.handle.hub().update(|state, now| {
+            state.engine.close_subscription(now, self.id);
+            state.subscribers.remove(&self.id)
+        });
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,125 @@
+//! A span for each call, named by OpenTelemetry's conventions for databases.
+
+#[cfg(not(feature = "tracing"))]
+pub(super) use off::Trace;
+#[cfg(feature = "tracing")]
+pub(super) use on::Trace;
+
+#[cfg(feature = "tracing")]
+mod on {
+    use std::fmt::{self, Write};
+
+    use tracing::{Span, field};
+
+    use crate::engine::{Completion, Witness, Work};
+    use crate::resp::Text;
+    use crate::{Address, Config};
+
+    /// How much of a call's text goes in its span.
+    const MAX_TEXT: usize = 1024;
+
+    /// The span, and the node to name in it once no lock is held.
+    pub(in crate::handle) struct Trace(Option<Box<(Span, Option<Address>)>>);
+
+    impl Trace {
+        #[inline]
+        pub(in crate::handle) fn none() -> Self {
+            Self(None)
+        }
+
+        #[inline]
+        pub(in crate::handle) fn begin(work: &Work, config: &Config) -> Self {
+            let span = tracing::info_span!(
+                target: "slotwise",
+                "redis",
+                otel.name = work.name(),
+                otel.kind = "client",
+                otel.status_code = field::Empty,
+                db.system.name = "redis",
+                db.namespace = %config.database,
+                db.operation.name = work.name(),
+                db.operation.batch.size = Some(work.commands().count()).filter(|&size| size > 1),
+                db.query.text = config.trace_arguments.then(|| field::display(Query(work))),
+                db.response.status_code = field::Empty,
+                server.address = field::Empty,
+                server.port = field::Empty,
+                error.type = field::Empty,
+            );
+            Self((!span.is_disabled()).then(|| Box::new((span, None))))
+        }
+
+        #[inline]
+        pub(in crate::handle) fn is_enabled(&self) -> bool {
+            self.0.is_some()
+        }
+
+        pub(in crate::handle) fn answered_by(&mut self, witness: Option<&Witness>) {
+            self.0.iter_mut().for_each(|trace| trace.1 = witness.map(|it| it.address.clone()));
+        }
+
+        #[inline]
+        pub(in crate::handle) fn end(&mut self, completion: &Completion) {
+            let Some(trace) = self.0.take() else { return };
+            let (span, node) = *trace;
+            let error = completion.first_error();
+            if let Some(node) = node.as_ref().or_else(|| error?.node()) {
+                span.record("server.address", node.host().or(node.path()));
+                span.record("server.port", node.port());
+            }
+            if let Some(error) = error {
+                span.record("otel.status_code", "ERROR");
+                span.record("db.response.status_code", error.code());
+                span.record("error.type", field::debug(error.kind()));
+            }
+        }
+    }
+
+    /// A call's commands with their arguments, less those that may hold a password.
+    struct Query<'a>(&'a Work);
+
+    impl fmt::Display for Query<'_> {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            let mut text = String::new();
+            for command in self.0.commands() {
+                let name = command.name();
+                write!(text, "{}{name}", if text.is_empty() { "" } else { "; " })?;
+                for argument in command.parts().skip(name.split(' ').count()) {
+                    match text.len() {
+                        MAX_TEXT.. => return write!(f, "{text} ..."),
+                        _ if command.spec().secret => text.push_str(" ?"),
+                        _ => {
+                            write!(text, " {:?}", Text(&argument[..argument.len().min(MAX_TEXT)]))?
+                        }
+                    }
+                }
+            }
+            f.write_str(&text)
+        }
+    }
+}
+
+#[cfg(not(feature = "tracing"))]
+mod off {
+    use crate::Config;
+    use crate::engine::{Completion, Witness, Work};
+
+    pub(in crate::handle) struct Trace;
+
+    impl Trace {
+        pub(in crate::handle) fn none() -> Self {
+            Self
+        }
+
+        pub(in crate::handle) fn begin(_: &Work, _: &Config) -> Self {
+            Self
+        }
+
+        pub(in crate::handle) fn is_enabled(&self) -> bool {
+            false
+        }
+
+        pub(in crate::handle) fn answered_by(&mut self, _: Option<&Witness>) {}
+
+        pub(in crate::handle) fn end(&mut self, _: &Completion) {}
+    }
+}

@@ -1,0 +1,146 @@
+//! Carrying bytes between one socket and the engine.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::BytesMut;
+use futures_io::{AsyncRead, AsyncWrite};
+
+use super::Socket;
+use super::hub::Hub;
+use crate::engine::{ConnectionId, Transmit};
+use crate::resp::LARGE;
+
+/// How many reads, or writes, a socket gets in a row before the others have their turn.
+const TURN: usize = 4;
+
+/// The most that is read straight into a large value at once. It has to be zeroed first.
+const LARGE_READ: usize = 256 * 1024;
+
+pub(super) struct Wire {
+    id: ConnectionId,
+    socket: Socket,
+    input: BytesMut,
+    output: Transmit,
+    /// The engine has asked for a write, and has not yet run out.
+    pub(super) writing: bool,
+    /// The size of the last read, to tell when a burst is over.
+    last_read: usize,
+}
+
+impl Wire {
+    pub(super) fn new(id: ConnectionId, socket: Socket) -> Self {
+        Self {
+            id,
+            socket,
+            input: BytesMut::new(),
+            output: Transmit::new(),
+            writing: false,
+            last_read: 0,
+        }
+    }
+
+    /// Does what IO can be done. It is ready only with the error that ended the connection.
+    pub(super) fn poll(
+        &mut self,
+        hub: &Hub,
+        scratch: &mut [u8],
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Error> {
+        // Reading first finds a connection that has closed, before a write is put in doubt on it.
+        if let Poll::Ready(error) = self.poll_read(hub, scratch, cx) {
+            return Poll::Ready(error);
+        }
+        let error = ready!(self.poll_write(hub, cx));
+        // The peer may have said why it is going.
+        let _ = self.poll_read(hub, scratch, cx);
+        Poll::Ready(error)
+    }
+
+    fn poll_read(
+        &mut self,
+        hub: &Hub,
+        scratch: &mut [u8],
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Error> {
+        for _ in 0..TURN {
+            match ready!(self.read(scratch, cx)) {
+                Ok(0) => return Poll::Ready(io::ErrorKind::UnexpectedEof.into()),
+                Ok(count) => {
+                    let now = hub.now();
+                    hub.lock().engine.handle_bytes(now, self.id, &mut self.input);
+                    if self.input.is_empty() && count < self.last_read / 16 {
+                        self.input = BytesMut::new();
+                    }
+                    self.last_read = count;
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Poll::Ready(error),
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn read(&mut self, scratch: &mut [u8], cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let (socket, filled) = (Pin::new(&mut self.socket), self.input.len());
+        let room = self.input.capacity() - filled;
+        if filled < LARGE || room == 0 {
+            let count = ready!(socket.poll_read(cx, scratch))?;
+            self.input.extend_from_slice(&scratch[..count]);
+            return Poll::Ready(Ok(count));
+        }
+        // The decoder has made room for a large value, which it will take without copying.
+        self.input.resize(filled + room.min(LARGE_READ), 0);
+        let read = socket.poll_read(cx, &mut self.input[filled..]);
+        self.input.truncate(filled + if let Poll::Ready(Ok(count)) = read { count } else { 0 });
+        read
+    }
+
+    fn poll_write(&mut self, hub: &Hub, cx: &mut Context<'_>) -> Poll<io::Error> {
+        for _ in 0..TURN {
+            if !self.writing {
+                return Poll::Pending;
+            }
+            // What TLS still holds comes first, so that nothing waits there to be written late.
+            if let Err(error) = ready!(Pin::new(&mut self.socket).poll_flush(cx)) {
+                return Poll::Ready(error);
+            }
+            let now = hub.now();
+            self.writing = hub.lock().engine.poll_transmit(now, self.id, &mut self.output);
+            let stopped = match self.write_all(cx) {
+                Poll::Ready(Ok(())) => continue,
+                Poll::Ready(Err(error)) => Poll::Ready(error),
+                Poll::Pending => Poll::Pending,
+            };
+            hub.lock().engine.handle_blocked(now, self.id, &mut self.output);
+            return stopped;
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn write_all(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.output.is_empty() {
+            let mut slices = [IoSlice::new(&[]); 16];
+            let count = slices
+                .iter_mut()
+                .zip(self.output.chunks())
+                .map(|(to, it)| *to = IoSlice::new(it))
+                .count();
+            let socket = Pin::new(&mut self.socket);
+            let written = match &slices[..count] {
+                [only] => socket.poll_write(cx, only),
+                several => socket.poll_write_vectored(cx, several),
+            };
+            match ready!(written) {
+                Ok(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Ok(count) => self.output.advance(count),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}

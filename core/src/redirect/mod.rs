@@ -1,0 +1,214 @@
+//! What to do with a command that did not get its answer.
+//!
+//! [`decide`] is a pure function from what came back, what the command is and what was tried, to
+//! the next step. It is the only place where a resend is allowed.
+//!
+//! ```
+//! use slotwise_core::redirect::{Attempt, Next, Refusal, Setback, Target, decide};
+//! use slotwise_core::{Address, Instant, resp::ServerError};
+//! use std::time::Duration;
+//!
+//! let (a, b) = (Address::new("10.0.0.1", 7000), Address::new("10.0.0.2", 7000));
+//! let attempt = Attempt::new(&a, Instant::ZERO + Duration::from_secs(5));
+//!
+//! let refusal = Refusal::parse(&ServerError::new("ASK 12 10.0.0.2:7000"), &a).unwrap();
+//! let decision = decide(&Setback::Refused(refusal), &attempt, Instant::ZERO, 0);
+//! assert_eq!(decision.next, Next::Resend { to: Target::Asking(b), after: Duration::ZERO });
+//!
+//! // A write that may have arrived is never sent again.
+//! let decision = decide(&Setback::Lost, &attempt, Instant::ZERO, 0);
+//! assert!(matches!(decision.next, Next::Fail { .. }));
+//! ```
+
+mod refusal;
+#[cfg(test)]
+mod tests;
+
+use core::time::Duration;
+
+pub use refusal::Refusal;
+
+use crate::slot::Slot;
+use crate::time::{doubled, jitter};
+use crate::{Address, ErrorKind, Instant, Outcome};
+
+/// What came back in place of an answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Setback {
+    /// The node said that it did not run the command.
+    Refused(Refusal),
+    /// The connection ended after the command, or part of it, was written.
+    Lost,
+    /// The connection ended before any of the command was written.
+    Unsent,
+}
+
+/// The attempt that met a [`Setback`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Attempt<'a> {
+    /// The node that was asked.
+    pub node: &'a Address,
+    /// Whether that node was asked as a replica.
+    pub on_replica: bool,
+    /// Whether the command only reads, or its caller accepts that it may run twice.
+    pub repeatable: bool,
+    /// What went before this attempt.
+    pub tried: Tried,
+    /// How many sends the command may use.
+    pub max_sends: u32,
+    /// When its caller stops waiting.
+    pub deadline: Instant,
+}
+
+impl<'a> Attempt<'a> {
+    /// The first attempt at a write, on a primary, with 16 sends allowed.
+    pub fn new(node: &'a Address, deadline: Instant) -> Self {
+        let tried = Tried::default();
+        Self { node, on_replica: false, repeatable: false, tried, max_sends: 16, deadline }
+    }
+}
+
+/// What a command has been through. Start from the default, and keep [`Decision::tried`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tried {
+    sends: u32,
+    waits: u8,
+    in_doubt: bool,
+}
+
+impl Tried {
+    /// What to tell the caller if the command is given up now.
+    pub fn outcome(self) -> Outcome {
+        if self.in_doubt { Outcome::Unknown } else { Outcome::NotExecuted }
+    }
+}
+
+/// What [`decide`] came to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Decision {
+    /// What to do with the command.
+    pub next: Next,
+    /// What to do about the client's picture of the deployment, whatever becomes of the command.
+    pub repair: Repair,
+    /// The command's history, for its next [`Attempt`].
+    pub tried: Tried,
+}
+
+/// What to do with a command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Next {
+    /// Send it again.
+    Resend {
+        /// Where.
+        to: Target,
+        /// How long to wait first.
+        after: Duration,
+    },
+    /// Give up.
+    Fail {
+        /// Why.
+        kind: ErrorKind,
+        /// Whether it ran.
+        outcome: Outcome,
+    },
+}
+
+/// Where to send a command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Target {
+    /// To whoever owns its key by then.
+    Owner,
+    /// To this node.
+    Node(Address),
+    /// To this node, behind `ASKING` in the same write.
+    Asking(Address),
+}
+
+/// What a setback shows to be wrong in the client.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repair {
+    /// Nothing.
+    None,
+    /// The slot has this owner now, and others may have moved with it.
+    Patch(Slot, Address),
+    /// The topology may have changed.
+    Refresh,
+    /// The node's address may lead somewhere else by now: connect again, and refresh.
+    Redial,
+    /// The replica is unfit for reads for a while.
+    Avoid,
+}
+
+/// A slot that moves costs a `MOVED` and an `ASK`. More in a row means that nodes disagree.
+const PROMPT_SENDS: u32 = 2;
+
+/// Short, since most refusals last as long as one key's migration.
+const FIRST_BACKOFF: Duration = Duration::from_millis(4);
+
+/// Short enough that waiting callers notice a recovery well within 250 ms.
+const MAX_BACKOFF: Duration = Duration::from_millis(100);
+
+/// Decides what follows `setback`. `entropy` is any random number, for jitter.
+pub fn decide(setback: &Setback, attempt: &Attempt<'_>, now: Instant, entropy: u32) -> Decision {
+    use {Refusal::*, Setback::*};
+
+    /// What a setback uses up.
+    enum Cost {
+        Nothing,
+        Send,
+        Time,
+    }
+
+    let (to, cost, repair) = match setback {
+        Unsent => (Target::Owner, Cost::Nothing, Repair::None),
+        Lost | Refused(NoScript) => (Target::Owner, Cost::Send, Repair::None),
+        Refused(Moved { to: Some(to), .. }) if to == attempt.node => {
+            (Target::Owner, Cost::Send, Repair::Redial)
+        }
+        Refused(Moved { slot, to: Some(to) }) => {
+            (Target::Node(to.clone()), Cost::Send, Repair::Patch(*slot, to.clone()))
+        }
+        Refused(Ask { to: Some(to), .. }) => (Target::Asking(to.clone()), Cost::Send, Repair::None),
+        Refused(Loading | MasterDown) if attempt.on_replica => {
+            (Target::Owner, Cost::Send, Repair::Avoid)
+        }
+        Refused(TryAgain) => (Target::Owner, Cost::Time, Repair::None),
+        Refused(ReadOnly) => (Target::Owner, Cost::Time, Repair::Redial),
+        Refused(Moved { to: None, .. } | Ask { to: None, .. })
+        | Refused(ClusterDown | Loading | MasterDown | Unblocked) => {
+            (Target::Owner, Cost::Time, Repair::Refresh)
+        }
+    };
+
+    let mut tried = attempt.tried;
+    tried.in_doubt |= *setback == Lost;
+    let backoff = |round| jitter(doubled(FIRST_BACKOFF, round, MAX_BACKOFF), entropy);
+    let after = match cost {
+        Cost::Nothing => Duration::ZERO,
+        Cost::Send => {
+            tried.sends = tried.sends.saturating_add(1);
+            tried.sends.checked_sub(PROMPT_SENDS + 1).map_or(Duration::ZERO, backoff)
+        }
+        Cost::Time => {
+            tried.waits = tried.waits.saturating_add(1);
+            backoff(u32::from(tried.waits) - 1)
+        }
+    };
+
+    let spent = tried.sends >= attempt.max_sends;
+    let fail = |kind| Next::Fail { kind, outcome: tried.outcome() };
+    let next = match setback {
+        Lost if !attempt.repeatable || spent => fail(ErrorKind::ConnectionLost),
+        Refused(Moved { .. } | Ask { .. }) if spent => fail(ErrorKind::Redirect),
+        Refused(_) if spent => fail(ErrorKind::Server),
+        _ if now >= attempt.deadline => fail(ErrorKind::Timeout),
+        _ => Next::Resend { to, after },
+    };
+    Decision { next, repair, tried }
+}

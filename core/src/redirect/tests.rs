@@ -1,0 +1,118 @@
+use super::*;
+use crate::resp::ServerError;
+
+const NOW: Instant = Instant::ZERO;
+
+fn node(port: u16) -> Address {
+    Address::new("10.0.0.1", port)
+}
+
+fn parse(text: &'static str) -> Option<Refusal> {
+    Refusal::parse(&ServerError::new(text), &node(1))
+}
+
+fn refused(text: &'static str) -> Setback {
+    Setback::Refused(parse(text).unwrap())
+}
+
+/// Meets each of `setbacks` in turn, on node 1, and returns the last decision.
+fn after(setbacks: &[Setback], adjust: impl Fn(&mut Attempt<'_>)) -> Decision {
+    let node = node(1);
+    let mut attempt = Attempt::new(&node, NOW + Duration::from_secs(5));
+    adjust(&mut attempt);
+    let meet = |setback| {
+        let decision = decide(setback, &attempt, NOW, 7);
+        attempt.tried = decision.tried;
+        decision
+    };
+    setbacks.iter().map(meet).collect::<Vec<_>>().pop().unwrap()
+}
+
+fn at_once(to: Target) -> Next {
+    Next::Resend { to, after: Duration::ZERO }
+}
+
+#[test]
+fn redirects_may_omit_the_host_or_not_bracket_it() {
+    let target = |text| match parse(text) {
+        Some(Refusal::Moved { to, .. }) => to,
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(target("MOVED 1 :7001"), Some(node(7001)));
+    assert_eq!(target("MOVED 1 ?:7001"), None);
+    assert_eq!(target("MOVED 1 ::1:7001"), Some(Address::new("::1", 7001)));
+    for junk in ["MOVED", "MOVED 16384 a:1", "MOVED 1 a", "MOVED 1 a:70000", "MOVED 1 a:1 b"] {
+        assert_eq!(parse(junk), None, "{junk}");
+    }
+}
+
+#[test]
+fn moved_patches_the_table_and_ask_leaves_it_alone() {
+    let moved = after(&[refused("MOVED 3 :2")], |_| {});
+    assert_eq!(moved.next, at_once(Target::Node(node(2))));
+    assert_eq!(moved.repair, Repair::Patch(Slot::new(3).unwrap(), node(2)));
+
+    let ask = after(&[refused("ASK 3 :2")], |_| {});
+    assert_eq!((ask.next, ask.repair), (at_once(Target::Asking(node(2))), Repair::None));
+}
+
+#[test]
+fn moved_to_the_node_just_asked_redials_it() {
+    assert_eq!(after(&[refused("MOVED 3 :1")], |_| {}).repair, Repair::Redial);
+}
+
+#[test]
+fn a_lost_write_fails_in_doubt_but_a_lost_read_or_an_unsent_write_is_resent() {
+    let in_doubt = Next::Fail { kind: ErrorKind::ConnectionLost, outcome: Outcome::Unknown };
+    assert_eq!(after(&[Setback::Lost], |_| {}).next, in_doubt);
+    assert_eq!(after(&[Setback::Lost], |it| it.repeatable = true).next, at_once(Target::Owner));
+    assert_eq!(after(&vec![Setback::Unsent; 99], |_| {}).next, at_once(Target::Owner));
+}
+
+#[test]
+fn doubt_outlasts_later_refusals() {
+    let decision = after(&[Setback::Lost, refused("MOVED 3 :2")], |attempt| {
+        (attempt.repeatable, attempt.max_sends) = (true, 2);
+    });
+    assert_eq!(decision.next, Next::Fail { kind: ErrorKind::Redirect, outcome: Outcome::Unknown });
+}
+
+#[test]
+fn a_redirect_loop_backs_off_and_then_fails() {
+    let bounces = |count| after(&vec![refused("MOVED 3 :2"); count], |_| {}).next;
+    assert!(matches!(bounces(15), Next::Resend { after, .. } if after >= MAX_BACKOFF / 2));
+    assert_eq!(
+        bounces(16),
+        Next::Fail { kind: ErrorKind::Redirect, outcome: Outcome::NotExecuted }
+    );
+}
+
+#[test]
+fn waiting_for_recovery_spends_time_and_not_attempts() {
+    for text in ["CLUSTERDOWN", "TRYAGAIN", "LOADING", "MASTERDOWN", "READONLY"] {
+        let next = after(&vec![refused(text); 300], |_| {}).next;
+        let waits = MAX_BACKOFF / 2..=MAX_BACKOFF;
+        assert!(matches!(next, Next::Resend { after, .. } if waits.contains(&after)), "{text}");
+
+        let late = after(&[refused(text)], |attempt| attempt.deadline = NOW).next;
+        assert_eq!(late, Next::Fail { kind: ErrorKind::Timeout, outcome: Outcome::NotExecuted });
+    }
+}
+
+#[test]
+fn a_loading_replica_is_left_at_once() {
+    let decision = after(&[refused("LOADING")], |attempt| attempt.on_replica = true);
+    assert_eq!((decision.next, decision.repair), (at_once(Target::Owner), Repair::Avoid));
+}
+
+#[test]
+fn a_scripts_own_errors_are_not_refusals() {
+    let parse = |text| Refusal::parse_for_script(&ServerError::new(text), &node(1), Slot::new(3));
+    for own in ["TRYAGAIN later", "MOVED 4 :2", "LOADING", "NOSCRIPT", "READONLY today"] {
+        assert_eq!(parse(own), None, "{own}");
+    }
+    assert_eq!(parse("CLUSTERDOWN The cluster is down script: 1f, on @user_script:2."), None);
+    assert!(matches!(parse("MOVED 3 :2"), Some(Refusal::Moved { .. })));
+    let demoted = "READONLY You can't write against a read only replica. script: 1f";
+    assert_eq!(parse(demoted), Some(Refusal::ReadOnly));
+}

@@ -1,0 +1,174 @@
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use alloc::{boxed::Box, string::String, vec, vec::Vec};
+use core::fmt;
+
+use super::{Shard, SlotMap};
+use crate::Address;
+use crate::slot::Slot;
+
+/// A client's best knowledge of who owns each slot.
+///
+/// It learns from redirects ([`handle_moved`](Self::handle_moved)) and from nodes' views
+/// ([`begin_refresh`](Self::begin_refresh), then [`handle_map`](Self::handle_map)). A redirect is
+/// first-hand and is always believed. A view is gossip, and never makes the table worse.
+#[derive(Clone)]
+pub struct SlotTable {
+    /// For each slot, an index into `shards` or `UNOWNED`.
+    owners: Box<[u16]>,
+    shards: Vec<Shard>,
+    hostnames: BTreeMap<Address, String>,
+    /// Slots that were redirected after the view now awaited was asked for.
+    patched: BTreeSet<Slot>,
+    /// Primaries that were replaced while down. Nodes that have not heard yet still name them.
+    deposed: VecDeque<Address>,
+}
+
+const UNOWNED: u16 = u16::MAX;
+
+/// More primaries than fail within the few seconds that gossip takes to settle.
+const MAX_DEPOSED: usize = 32;
+
+impl SlotTable {
+    /// A table in which no slot has an owner.
+    pub fn new() -> Self {
+        Self {
+            owners: vec![UNOWNED; Slot::COUNT.into()].into(),
+            shards: Vec::new(),
+            hostnames: BTreeMap::new(),
+            patched: BTreeSet::new(),
+            deposed: VecDeque::new(),
+        }
+    }
+
+    /// The shard that owns `slot`.
+    pub fn owner(&self, slot: Slot) -> Option<&Shard> {
+        self.shard_index(slot).map(|index| &self.shards[index])
+    }
+
+    /// The shards. One whose last slot was redirected away may stay until the next view.
+    pub fn shards(&self) -> &[Shard] {
+        &self.shards
+    }
+
+    /// How many slots have an owner.
+    pub fn covered(&self) -> usize {
+        self.owners.iter().filter(|&&owner| owner != UNOWNED).count()
+    }
+
+    /// The host name that the node at `address` announces, if any.
+    pub fn hostname(&self, address: &Address) -> Option<&str> {
+        self.hostnames.get(address).map(String::as_str)
+    }
+
+    /// Takes in a `MOVED`. Returns whether [`shards`](Self::shards) changed.
+    pub fn handle_moved(&mut self, slot: Slot, to: &Address) -> bool {
+        self.patched.insert(slot);
+        self.deposed.retain(|address| address != to);
+        if let Some(index) = self.shards.iter().position(|shard| shard.primary() == to) {
+            self.owners[slot.index()] = index as u16;
+            return false;
+        }
+        self.owners[slot.index()] = self.shards.len() as u16;
+        self.shards.push(Shard::new(to.clone(), Vec::new()));
+        self.compact();
+        true
+    }
+
+    /// Notes that a view is being asked for, so that it cannot undo a redirect that overtakes it.
+    pub fn begin_refresh(&mut self) {
+        self.patched.clear();
+    }
+
+    /// Takes in a node's view. Returns whether anything changed.
+    ///
+    /// `is_down` tells which nodes the client cannot reach. Slots that have no owner, or one that
+    /// is down, take the view's word. The others do so only if the view covers as many slots as
+    /// the table, and never in favour of a node that is down.
+    pub fn handle_map(&mut self, map: &SlotMap, is_down: impl Fn(&Address) -> bool) -> bool {
+        let before = (self.owners.clone(), self.shards.clone());
+        let complete = map.covered() >= self.covered();
+        let down: Vec<bool> = self.shards.iter().map(|shard| is_down(shard.primary())).collect();
+        let mut indices: BTreeMap<Address, u16> =
+            self.shards.iter().map(|shard| shard.primary().clone()).zip(0..).collect();
+
+        for (first, last, primary) in &map.ranges {
+            let new = *indices.entry(primary.clone()).or_insert_with(|| {
+                self.shards.push(map.shards[primary].clone());
+                self.shards.len() as u16 - 1
+            });
+            let trusted = complete && !is_down(primary) && !self.deposed.contains(primary);
+            for owner in &mut self.owners[first.index()..=last.index()] {
+                if trusted || down.get(usize::from(*owner)).is_none_or(|&down| down) {
+                    *owner = new;
+                }
+            }
+            // A failed primary's replicas are where its successor will be found, so keep them.
+            let shard = &map.shards[primary];
+            if trusted || !shard.replicas().is_empty() {
+                self.shards[usize::from(new)].clone_from(shard);
+            }
+        }
+        for slot in &self.patched {
+            let owner = before.0[slot.index()];
+            if down.get(usize::from(owner)) == Some(&false) {
+                self.owners[slot.index()] = owner;
+            }
+        }
+        self.compact();
+
+        let is_primary =
+            |address: &Address| self.shards.iter().any(|shard| shard.primary() == address);
+        let was_down = before.1.iter().zip(down).filter(|(_, down)| *down);
+        self.deposed.extend(was_down.map(|(s, _)| s.primary()).filter(|a| !is_primary(a)).cloned());
+        self.deposed.retain(|address| !self.shards.iter().any(|s| s.replicas().contains(address)));
+        self.deposed.drain(..self.deposed.len().saturating_sub(MAX_DEPOSED));
+        if complete {
+            self.hostnames.clear();
+        }
+        self.hostnames.extend(map.hostnames.clone());
+        (&self.owners, &self.shards) != (&before.0, &before.1)
+    }
+
+    #[inline]
+    pub(crate) fn shard_index(&self, slot: Slot) -> Option<usize> {
+        Some(self.owners[slot.index()]).filter(|&owner| owner != UNOWNED).map(usize::from)
+    }
+
+    /// The lowest slot of each shard that has any.
+    pub(crate) fn first_slots(&self) -> impl Iterator<Item = Slot> {
+        let mut seen = vec![false; self.shards.len()];
+        Slot::all().filter(move |&slot| {
+            self.shard_index(slot).is_some_and(|index| !core::mem::replace(&mut seen[index], true))
+        })
+    }
+
+    /// Drops the shards that own nothing, and orders the rest by their lowest slot.
+    fn compact(&mut self) {
+        let mut renumbered = vec![UNOWNED; self.shards.len()];
+        let mut kept = Vec::new();
+        for owner in self.owners.iter_mut().filter(|owner| **owner != UNOWNED) {
+            let old = usize::from(*owner);
+            if renumbered[old] == UNOWNED {
+                renumbered[old] = kept.len() as u16;
+                kept.push(self.shards[old].clone());
+            }
+            *owner = renumbered[old];
+        }
+        self.shards = kept;
+    }
+}
+
+impl Default for SlotTable {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for SlotTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SlotTable")
+            .field("covered", &self.covered())
+            .field("shards", &self.shards)
+            .finish_non_exhaustive()
+    }
+}
