@@ -1,0 +1,134 @@
+//! What a client hands out, in blocking form.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use slotwise_core::command::Dispatch;
+use slotwise_core::handle;
+
+use crate::crew::{self, Crew};
+use crate::stats::Event;
+use crate::{
+    Address, Command, FromValue, Gap, Message, Pipeline, Replies, Result, Topic, Transaction, Value,
+};
+
+/// A connection of one's own, from a node's pool. It goes back when the last clone is dropped.
+///
+/// Nothing on it is retried or redirected; see the [async form](handle::Lease).
+#[derive(Clone, Debug)]
+pub struct Lease {
+    pub(crate) inner: handle::Lease,
+    pub(crate) crew: Arc<Crew>,
+}
+
+impl Lease {
+    /// The node that it is connected to.
+    pub fn node(&self) -> &Address {
+        self.inner.node()
+    }
+
+    /// Sends any command, and reads its reply as a `T`.
+    pub fn call<T: FromValue>(&self, command: Command) -> Result<T> {
+        self.dispatch(command, T::from_value)
+    }
+
+    /// Sends a pipeline down this connection. It is an error only if none of it was sent.
+    pub fn run(&self, pipeline: Pipeline) -> Result<Replies> {
+        self.crew.block_on(self.inner.run(pipeline))
+    }
+
+    /// Runs a transaction on this connection.
+    pub fn exec(&self, transaction: Transaction) -> Result<Replies> {
+        self.crew.block_on(self.inner.exec(transaction))
+    }
+}
+
+impl Dispatch for &Lease {
+    type Output<T> = Result<T>;
+
+    fn dispatch<T>(self, command: Command, convert: fn(Value) -> Result<T>) -> Result<T> {
+        self.crew.block_on(self.inner.dispatch(command, convert))
+    }
+}
+
+/// An iterator over published messages. Dropping it unsubscribes.
+///
+/// It outlives lost connections, failovers and migrations. An `Err` is no failure but word of a
+/// [`Gap`], after which messages go on. It ends when the client is closed.
+#[derive(Debug)]
+#[must_use = "dropping a subscription unsubscribes"]
+pub struct Subscription {
+    pub(crate) inner: handle::Subscription,
+    pub(crate) crew: Arc<Crew>,
+}
+
+impl Subscription {
+    /// Like `next`, but also gives `None` if nothing has come within `timeout`.
+    pub fn next_within(&mut self, timeout: Duration) -> Option<Result<Message, Gap>> {
+        self.crew.block_on_for(self.inner.next(), timeout)?
+    }
+
+    /// Subscribes to more topics. What is published after this returns will be heard.
+    pub fn add(&mut self, topics: impl IntoIterator<Item = Topic>) -> Result<()> {
+        self.crew.block_on(self.inner.add(topics))
+    }
+
+    /// Unsubscribes from some topics. Messages that have already come can still be read.
+    pub fn remove(&mut self, topics: impl IntoIterator<Item = Topic>) {
+        self.inner.remove(topics);
+    }
+}
+
+impl Iterator for Subscription {
+    type Item = Result<Message, Gap>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.crew.block_on(self.inner.next())
+    }
+}
+
+/// The keys of a deployment, or the members of one key, fetched a page at a time.
+///
+/// Whatever is there from start to end is found, through migrations and failovers. It may be found
+/// more than once. An item that is not a `T` fails alone; any other error ends the scan.
+#[must_use = "a scan does nothing until it is read"]
+pub struct Scan<T> {
+    pub(crate) inner: handle::Scan<T>,
+    pub(crate) crew: Arc<Crew>,
+}
+
+impl<T> Iterator for Scan<T> {
+    type Item = Result<T>;
+
+    fn next(&mut self) -> Option<Result<T>> {
+        self.crew.block_on(self.inner.next())
+    }
+}
+
+impl<T> fmt::Debug for Scan<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.inner.fmt(f)
+    }
+}
+
+/// An iterator over a client's [`Event`]s, from when it was asked for until the client closes.
+#[derive(Debug)]
+#[must_use = "events are lost unless they are read"]
+pub struct Events {
+    // Its reader waits for long and in no hurry, so it leaves the reactor to callers.
+    pub(crate) inner: handle::Events,
+}
+
+impl Events {
+    /// Like `next`, but also gives `None` if nothing has happened within `timeout`.
+    pub fn next_within(&mut self, timeout: Duration) -> Option<Event> {
+        crew::park_on(self.inner.next(), timeout)?
+    }
+}
+
+impl Iterator for Events {
+    type Item = Event;
+
+    fn next(&mut self) -> Option<Event> {
+        self.next_within(Duration::MAX)
+    }
+}
