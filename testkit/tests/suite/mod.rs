@@ -4,6 +4,7 @@
 //! has `.await`, and does nothing for the blocking client.
 
 mod basics;
+mod commands;
 
 /// What every test file imports.
 mod prelude {

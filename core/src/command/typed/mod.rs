@@ -55,7 +55,7 @@ use crate::Address;
 /// - A key or a value is any [`ToArg`], and a list is any [`ToArgs`]: `"a"`, `["a", "b"]`, `&keys`.
 /// - A time is a [`Duration`], rounded up to whole milliseconds, or a [`Timestamp`].
 /// - The keys of one command must share a slot, unless its method says otherwise.
-/// - "One node" is any healthy node, unless the call names one.
+/// - "One node" is any healthy node, unless the client was addressed to one with its `on`.
 ///
 /// A method works on Redis 7.0 and Valkey 7.2 unless it says that it needs more.
 #[allow(clippy::type_complexity, reason = "a reply's shape is clearest written out")]

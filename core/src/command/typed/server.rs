@@ -72,16 +72,18 @@ macro_rules! methods {
             send(self, cmd("SWAPDB").arg(first).arg(second))
         }
 
-        /// `WAIT`: waits until `replicas` replicas have this client's earlier writes. Gives how
-        /// many have them, which is fewer if the wait ran out; with several primaries, the least of
-        /// their counts.
+        /// `WAIT`: waits until `replicas` replicas have the earlier writes of its connection. Gives
+        /// how many have them, which is fewer if the wait ran out.
+        ///
+        /// Send it on a lease, or in a pipeline after its writes, where it gives the least count
+        /// among the primaries that they went to.
         fn wait(self, replicas: u32, wait: impl Into<Wait>) -> Self::Output<u64> {
             send(self, cmd("WAIT").arg(replicas).arg(wait.into().millis()))
         }
 
-        /// `WAITAOF`: waits until this client's earlier writes are on the disks of `replicas`
-        /// replicas, and of the primary if `local` is 1. Gives the same two counts as they turned
-        /// out. Needs Redis 7.2.
+        /// `WAITAOF`: like [`wait`](Self::wait), until the writes are on the disks of `replicas`
+        /// replicas, and of the primary if `local` is 1. Gives the local count and the replicas'.
+        /// Needs Redis 7.2.
         fn waitaof(
             self,
             local: u32,
