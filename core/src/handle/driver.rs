@@ -259,12 +259,14 @@ fn fetch(provider: Hook<Provider>, hub: &Hub) -> BoxFuture<Result<Credentials, E
 }
 
 fn lost(error: &io::Error) -> Error {
+    // TLS has put its own faults in words already.
+    if let Some(explained) = error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
+        return explained.clone();
+    }
     match error.kind() {
         io::ErrorKind::UnexpectedEof => {
             Error::new(ErrorKind::ConnectionLost, "the server closed the connection")
         }
-        // With TLS 1.3, a server refuses a client's certificate only after the handshake.
-        io::ErrorKind::InvalidData => Error::new(ErrorKind::Tls, format!("TLS failed: {error}")),
         _ => Error::new(ErrorKind::ConnectionLost, format!("the connection failed: {error}")),
     }
 }

@@ -5,6 +5,7 @@ mod stream;
 
 use std::future::poll_fn;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::{io, pin::Pin, time::Duration};
@@ -29,6 +30,8 @@ pub(super) struct Connector {
     /// A plain server waits in silence for the rest of what it takes for a command. To say so,
     /// the handshake has to give up just before the engine does.
     patience: Duration,
+    /// A handshake has succeeded, so silence no longer suggests a plain server.
+    proven: AtomicBool,
 }
 
 impl Connector {
@@ -41,6 +44,7 @@ impl Connector {
             seeds: config.deployment.seeds(),
             fallback: Mutex::new(None),
             patience: config.connect_timeout - config.connect_timeout / 10,
+            proven: AtomicBool::new(false),
         })
     }
 
@@ -70,6 +74,7 @@ impl Connector {
                     if first_error.is_some() {
                         *lock(&self.fallback) = Some(name);
                     }
+                    self.proven.store(true, Ordering::Relaxed);
                     return Ok(Box::new(Encrypted(stream)));
                 }
                 Err(error) => error,
@@ -109,10 +114,13 @@ impl Connector {
     }
 
     fn unanswered(&self) -> Error {
+        let what = format!("the server did not answer the TLS handshake in {:?}", self.patience);
+        if self.proven.load(Ordering::Relaxed) {
+            return Error::new(ErrorKind::Connect, what);
+        }
         failure(format!(
-            "the server did not answer the TLS handshake in {:?}: either it is stalled, or this is \
-             a plain port, which needs redis:// in place of rediss://",
-            self.patience
+            "{what}: either it is stalled, or this is a plain port, which needs redis:// in place \
+             of rediss://"
         ))
     }
 }
