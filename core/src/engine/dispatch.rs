@@ -405,7 +405,8 @@ impl Dispatcher {
         let error = match error.kind() {
             ErrorKind::ConnectionLost if !established => {
                 error.with_kind(ErrorKind::Connect).context(
-                    "the handshake was cut short (if the server wants TLS, connect with rediss://)",
+                    "the handshake was cut short (a TLS server needs rediss://, and a proxy that \
+                     hangs up on HELLO needs protocol=resp2)",
                 )
             }
             _ => error,

@@ -83,7 +83,16 @@ impl Question {
                 _ => Ok(Finding::Confirmed(view)),
             },
             (question @ (Self::Slots | Self::Shards), _) => {
-                question.interpret_map(answered(next())?, (node, identity), config)
+                let reply = match next() {
+                    // Hanging up is how some proxies refuse a command.
+                    Err(error)
+                        if identity.mode.is_none() && error.kind() == ErrorKind::ConnectionLost =>
+                    {
+                        Err(error)
+                    }
+                    reply => answered(reply)?,
+                };
+                question.interpret_map(reply, (node, identity), config)
             }
         }
     }
@@ -115,6 +124,7 @@ impl Question {
             Err(_) if !must_be_cluster && identity.mode.is_none() => {
                 Ok(Finding::Single { is_replica: false })
             }
+            Err(error) if error.kind() == ErrorKind::ConnectionLost => Err(error),
             Ok(_) | Err(_) => Ok(Finding::Mapless),
         }
     }
