@@ -69,7 +69,7 @@ impl Handshake {
         let data = peer != Peer::Sentinel;
         let hello = match config.protocol {
             Protocol::Resp3 => (Step::Hello, cmd("HELLO").arg(3)),
-            Protocol::Resp2 if config.zone.is_some() => (Step::Hello, cmd("HELLO").arg(2)),
+            Protocol::Resp2 if !data || config.zone.is_some() => (Step::Hello, cmd("HELLO").arg(2)),
             // Some proxies hang up on a command that they do not know.
             Protocol::Resp2 => (Step::Optional, cmd("PING")),
         };
@@ -128,6 +128,10 @@ impl Handshake {
             }
             (Step::Hello | Step::Optional, "BUSY" | "LOADING") if !self.tracks() => return Ok(()),
             (_, "BUSY" | "LOADING") => (ErrorKind::Connect, "the server is not ready"),
+            (_, "NOAUTH") if self.peer == Peer::Sentinel => (
+                ErrorKind::Auth,
+                "the sentinel wants a password; set `sentinel_password`, or `Sentinel::credentials`",
+            ),
             (_, "NOAUTH") => (ErrorKind::Auth, "the server wants a password, and was given none"),
             (Step::Auth, _) => (ErrorKind::Auth, "the server rejected the user name or password"),
             (Step::Select, _) => (ErrorKind::Config, "the database cannot be selected"),
