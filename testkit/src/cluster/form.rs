@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Cluster, SLOTS, view};
 use crate::builder::{Options, Role};
-use crate::{Builder, Server, Standalone, lock, wait_until};
+use crate::{Builder, PATIENCE, Server, Standalone, lock, wait_until};
 
 /// The part of a [`Builder`] that is particular to a cluster.
 #[derive(Clone, Debug)]
@@ -63,8 +63,14 @@ impl Builder<ClusterShape> {
                     bound(index + 1) - 1
                 ));
             }
+            // A node gives up an introduction after this long, which TLS on a busy machine can take.
+            set_node_timeout(node, PATIENCE);
             meet(node, &nodes[..index]);
         }
+        wait_until("the nodes know each other", || {
+            nodes.iter().all(|node| view::members(node).len() == nodes.len())
+        });
+        nodes.iter().for_each(|node| set_node_timeout(node, self.shape.node_timeout));
         let pairs = || nodes[primaries..].iter().zip(nodes[..primaries].iter().cycle());
         pairs().for_each(|(replica, primary)| replicate(replica, primary));
         for (replica, primary) in pairs() {
@@ -134,6 +140,10 @@ fn meet(node: &Server, others: &[Server]) {
         let addr = other.addr();
         node.run(format!("CLUSTER MEET {} {} {}", addr.ip(), addr.port(), other.bus_port()));
     }
+}
+
+fn set_node_timeout(node: &Server, timeout: Duration) {
+    node.run(format!("CONFIG SET cluster-node-timeout {}", timeout.as_millis()));
 }
 
 fn replicate(replica: &Server, primary: &Server) {
