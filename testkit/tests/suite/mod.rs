@@ -5,6 +5,7 @@
 
 mod basics;
 mod commands;
+mod deployments;
 
 /// What every test file imports.
 mod prelude {
