@@ -184,6 +184,7 @@ impl Engine {
             self.dispatcher.ledger.calls.get(call).filter(|it| it.owner == Owner::User)
         {
             self.cache.iter_mut().for_each(|cache| cache.handle_write(cancelled));
+            self.vestibule.leave(call);
             self.step(now, |engine| engine.dispatcher.cancel(call, &mut engine.cx));
         }
     }
@@ -298,6 +299,7 @@ impl Engine {
         if self.poll_timeout().is_some_and(|at| at <= now.max(self.cx.now)) {
             self.step(now, |engine| {
                 engine.dispatcher.handle_timeout(engine.discovery.failure(), &mut engine.cx);
+                engine.vestibule.sweep(&engine.dispatcher.ledger.calls);
                 engine.settle();
                 if engine.life != Life::Closed {
                     engine.discovery.handle_timeout(&mut engine.dispatcher, &mut engine.cx);
