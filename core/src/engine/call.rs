@@ -155,6 +155,11 @@ impl Request {
         matches!(self.state, State::Done(..))
     }
 
+    /// Whether it is queued for a node that an `ASK` named.
+    pub(super) fn awaits_importer(&self) -> bool {
+        matches!(self.state, State::Queued(_, Manner::Importer))
+    }
+
     /// Fails a request that was never given to a node.
     pub(super) fn refuse(&mut self, error: Error) {
         let error = if error.command().is_some() { error } else { error.during(self.body.name()) };

@@ -6,7 +6,7 @@ use core::{mem, time::Duration};
 
 use bytes::BytesMut;
 
-use super::call::{CallId, Manner, Owner, RequestId, Route, State, Via};
+use super::call::{CallId, Manner, Owner, Request, RequestId, Route, State, Via};
 use super::context::{Context, Notice};
 use super::ledger::Ledger;
 use super::network::{Duty, LeaseId, LinkId, NodeId, Order, Role};
@@ -374,11 +374,11 @@ impl Dispatcher {
         let queued = self.ledger.queued_on(link);
         self.ledger.network.links.get_mut(link).into_iter().for_each(|link| link.queue.ids.clear());
         for id in queued {
-            let (Some(call), Some(request)) =
-                (self.ledger.calls.get(id.call), self.ledger.calls.request(id))
-            else {
-                continue;
-            };
+            let Some(call) = self.ledger.calls.get_mut(id.call) else { continue };
+            let request = &mut call.requests[id.index as usize];
+            if request.awaits_importer() {
+                request.tried.refund();
+            }
             if matches!(call.via, Via::Lease(_)) || matches!(request.route, Route::Node(_)) {
                 self.ledger.withdraw(id);
                 self.send(id, &Target::Owner, cx);
@@ -432,6 +432,11 @@ impl Dispatcher {
                 if hopeless || matches!(route, Some(Route::Node(_))) {
                     self.ledger.fail(request, error.clone(), cx);
                 }
+            }
+            // No slot map tells of a migration that was called off. Only the slot's owner can.
+            let asked = |id| self.ledger.calls.request(id).is_some_and(Request::awaits_importer);
+            if self.ledger.queued_on(id).into_iter().any(asked) {
+                self.recall(id, cx);
             }
         }
     }

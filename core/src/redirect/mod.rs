@@ -83,6 +83,11 @@ impl Tried {
     pub fn outcome(self) -> Outcome {
         if self.in_doubt { Outcome::Unknown } else { Outcome::NotExecuted }
     }
+
+    /// Gives back the attempt that a redirect cost, when it could not be followed.
+    pub(crate) fn refund(&mut self) {
+        self.sends = self.sends.saturating_sub(1);
+    }
 }
 
 /// What [`decide`] came to.
