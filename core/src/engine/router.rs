@@ -124,9 +124,18 @@ impl Router {
     }
 
     /// A node to ask for the topology, if any seems able to answer.
-    pub(super) fn informant(&self, network: &Network, cx: &mut Context) -> Option<Address> {
+    ///
+    /// It is one that the client is connected to or, `afresh`, one that it is not.
+    pub(super) fn informant(
+        &self,
+        afresh: bool,
+        network: &Network,
+        cx: &mut Context,
+    ) -> Option<Address> {
         let members = self.shards.iter().flat_map(Members::all);
-        let node = &network.nodes[healthiest(members, network, cx)?];
+        let is_fresh = |node: &Node| !node.suspect && !network.links[node.shared].is_established();
+        let fresh = cx.choose(members.clone().filter(|&id| afresh && is_fresh(&network.nodes[id])));
+        let node = &network.nodes[fresh.or_else(|| healthiest(members, network, cx))?];
         (!node.suspect).then(|| node.address.clone())
     }
 

@@ -31,11 +31,24 @@ pub(super) struct Discovery {
     round: Round,
     /// The node most likely to know what changed.
     hint: Option<Address>,
+    doubt: Doubt,
     /// The epoch of the sentinel view in use.
     epoch: u64,
     /// Why there is no topology yet.
     failure: Option<Error>,
     pub(super) rounds: u64,
+}
+
+/// Whether nodes refuse commands without naming a better node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Doubt {
+    #[default]
+    None,
+    Raised,
+    /// A round has looked into it.
+    Checked,
+    /// Refusals go on, so the nodes that the client talks to may be cut off from the rest.
+    Persistent,
 }
 
 #[derive(Debug, Default)]
@@ -49,8 +62,17 @@ struct Round {
 
 impl Discovery {
     pub(super) fn new(turn: Turn) -> Self {
-        let (round, hint, epoch, failure, rounds) = Default::default();
-        Self { pace: Pace::new(turn), search: Search::new(), round, hint, epoch, failure, rounds }
+        let (round, hint, doubt, epoch, failure, rounds) = Default::default();
+        Self {
+            pace: Pace::new(turn),
+            search: Search::new(),
+            round,
+            hint,
+            doubt,
+            epoch,
+            failure,
+            rounds,
+        }
     }
 
     /// The sentinels' channels that tell of a failover.
@@ -69,6 +91,11 @@ impl Discovery {
         cx: &mut Context,
     ) {
         if dispatcher.router.topology.is_some() && can_change(dispatcher, &cx.config) {
+            self.doubt = match (self.doubt, &hint) {
+                (Doubt::None, None) => Doubt::Raised,
+                (Doubt::Checked, None) => Doubt::Persistent,
+                (doubt, _) => doubt,
+            };
             self.hint = hint.or(self.hint.take());
             self.pace.want(cx);
         }
@@ -145,7 +172,12 @@ impl Discovery {
         // Every known address may be out of date, while a seed's name leads to the cluster still.
         let seeds_turn = self.pace.streak() % 3 == 2;
         let hint = self.hint.take().filter(|hint| !network.is_suspect(hint));
-        let known = hint.or_else(|| router.informant(network, cx).filter(|_| !seeds_turn));
+        let doubt = mem::take(&mut self.doubt);
+        if doubt == Doubt::Raised {
+            self.doubt = Doubt::Checked;
+        }
+        let afresh = doubt == Doubt::Persistent;
+        let known = hint.or_else(|| router.informant(afresh, network, cx).filter(|_| !seeds_turn));
         if seeds.iter().any(|seed| !network.is_suspect(seed)) {
             seeds.retain(|seed| !network.is_suspect(seed));
         }
