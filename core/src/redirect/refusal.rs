@@ -65,7 +65,10 @@ impl Refusal {
         slot: Option<Slot>,
     ) -> Option<Self> {
         // This one counts even when raised inside the script: a replica lets no earlier write by.
-        if error.contains("READONLY You can't write against a read only") {
+        // Redis 6 wraps it in an error of its own.
+        let wrapped = error.as_bytes().starts_with(b"ERR Error running script");
+        let raised = error.after(": -").filter(|_| wrapped).unwrap_or_else(|| error.clone());
+        if raised.as_bytes().starts_with(b"READONLY You can't write against a read only") {
             return Some(Self::ReadOnly);
         }
         let refusal = Self::parse(error, source)?;

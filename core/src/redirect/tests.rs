@@ -115,4 +115,7 @@ fn a_scripts_own_errors_are_not_refusals() {
     assert!(matches!(parse("MOVED 3 :2"), Some(Refusal::Moved { .. })));
     let demoted = "READONLY You can't write against a read only replica. script: 1f";
     assert_eq!(parse(demoted), Some(Refusal::ReadOnly));
+    let wrapped = format!("ERR Error running script (call to f_1f): @user_script: 1: -{demoted}");
+    assert_eq!(parse(&wrapped), Some(Refusal::ReadOnly));
+    assert_eq!(parse(&format!("ERR bad input: -{demoted}")), None);
 }
