@@ -81,6 +81,8 @@ pub struct Engine {
     /// The engine's own subscriptions to its sentinels, and their subscriber.
     announcements: (Subscriptions, SubscriptionId),
     life: Life,
+    /// What calls fail with once the engine is no longer open.
+    farewell: Error,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,6 +119,7 @@ impl Engine {
             subscriptions: Subscriptions::new(),
             announcements: (announcements, listener),
             life: Life::Open,
+            farewell: Error::closed(),
             cx: Context::new(config, seed),
         };
         if let Deployment::Sentinel(_) = engine.cx.config.deployment {
@@ -243,7 +246,7 @@ impl Engine {
         }
         let (ledger, cx) = (&mut self.dispatcher.ledger, &mut self.cx);
         for call in Vec::from_iter(ledger.calls.pending().map(|(id, _)| id)) {
-            ledger.abort(call, &Error::closed(), cx);
+            ledger.abort(call, &self.farewell, cx);
         }
         ledger.network.shut_down(cx);
         cx.notices.clear();
@@ -393,7 +396,7 @@ impl Engine {
         let ledger = &mut self.dispatcher.ledger;
         let id = ledger.calls.insert(work.into_call(Owner::User, now, &self.cx.config, options));
         if self.life != Life::Open {
-            ledger.resolve(id, Err(Error::closed()), &mut self.cx);
+            ledger.resolve(id, Err(self.farewell.clone()), &mut self.cx);
         }
         (id, self.life == Life::Open)
     }
@@ -574,6 +577,14 @@ impl Engine {
 /// What the handle's scans, subscriptions and spans need besides.
 #[cfg(feature = "std")]
 impl Engine {
+    /// Like [`abort`](Self::abort), with `reason` in every error, unless it has closed already.
+    pub(crate) fn abort_because(&mut self, reason: &'static str) {
+        if self.life != Life::Closed {
+            self.farewell = Error::new(ErrorKind::Closed, reason);
+            self.abort();
+        }
+    }
+
     pub(crate) fn topology(&self) -> Option<&Topology> {
         self.dispatcher.router.topology.as_ref()
     }

@@ -239,7 +239,9 @@ impl Drop for Driver {
     fn drop(&mut self) {
         self.connections.clear();
         let mut state = self.hub.lock();
-        let _ = catch_unwind(AssertUnwindSafe(|| state.engine.abort()));
+        let reason = "the client's IO task panicked, or its runtime shut down; \
+                      connect again, on a runtime that outlives the client";
+        let _ = catch_unwind(AssertUnwindSafe(|| state.engine.abort_because(reason)));
         let wakers = state.take_all_wakers();
         let _stale = state.driver.take();
         drop(state);
