@@ -1,5 +1,7 @@
 //! What the suite needs of an async runtime, and the tests that only futures can have.
 
+mod cancellation;
+
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};

@@ -6,9 +6,10 @@
 mod basics;
 mod commands;
 mod deployments;
+mod faults;
 
 /// What every test file imports.
-mod prelude {
+pub(crate) mod prelude {
     use std::sync::LazyLock;
     use std::sync::atomic::{AtomicUsize, Ordering};
 

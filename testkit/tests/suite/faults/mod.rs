@@ -1,0 +1,12 @@
+//! The guarantees, under faults. What the servers hold afterwards is the judge.
+
+mod backpressure;
+mod bad_replies;
+mod clusters;
+mod deadlines;
+mod discovery;
+mod links;
+mod load;
+mod redirects;
+mod retries;
+mod stage;
