@@ -68,7 +68,6 @@ fn a_unix_socket_takes_a_password_and_a_database() {
         round_trip(&client, "key");
         let connections = server.clients();
         assert!(connections.iter().all(|it| it["flags"].contains('U') && it["db"] == "2"));
-        client.close().done();
     }
     is_refused(
         patient(&format!("unix://{path}.gone")),
