@@ -301,7 +301,7 @@ impl<R> Client<R> {
         &self,
         commands: impl IntoIterator<Item = Command>,
     ) -> impl Future<Output = Result<u64, LoadError>> {
-        load::load(self.handle.pinned(), commands.into_iter())
+        load::load(self.handle.pinned(), commands.into_iter().fuse())
     }
 
     /// The deployment's primaries with their replicas, as the client knows them now.
