@@ -28,7 +28,7 @@ mod runtime;
 
 pub use runtime::Tokio;
 pub use slotwise_core::facade::*;
-pub use slotwise_core::handle::{Call, Events, Lease, Scan, Subscription};
+pub use slotwise_core::handle::{Call, Events, Lease, Load, Scan, Subscription};
 
 /// A connection to a deployment of any kind, whose IO runs on Tokio.
 ///

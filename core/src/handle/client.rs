@@ -10,7 +10,7 @@ use super::dial::Dialer;
 use super::driver::Driver;
 use super::events::Listeners;
 use super::hub::Hub;
-use super::{Call, Events, Lease, LoadError, Runtime, Scan, Subscription, lease, load};
+use super::{Call, Events, Lease, Load, Runtime, Scan, Subscription, lease};
 use crate::command::{Convert, Dispatch, ScanOptions};
 use crate::config::IntoConfig;
 use crate::engine::{Engine, Stats, Topic, Turn};
@@ -297,11 +297,8 @@ impl<R> Client<R> {
     ///
     /// It stops after the first pipeline in which a command fails, and says which did. Pass the
     /// iterator by `&mut` to be able to go on from there.
-    pub fn load(
-        &self,
-        commands: impl IntoIterator<Item = Command>,
-    ) -> impl Future<Output = Result<u64, LoadError>> {
-        load::load(self.handle.pinned(), commands.into_iter().fuse())
+    pub fn load<I: IntoIterator<Item = Command>>(&self, commands: I) -> Load<I::IntoIter> {
+        Load::new(self.handle.pinned(), commands.into_iter())
     }
 
     /// The deployment's primaries with their replicas, as the client knows them now.

@@ -1,7 +1,9 @@
 //! Sending more commands than fit in memory.
 
-use std::fmt;
+use std::task::{Context, Poll, ready};
+use std::{fmt, iter::Fuse, pin::Pin};
 
+use super::BoxFuture;
 use super::client::Handle;
 use crate::{Command, Error, Pipeline};
 
@@ -53,35 +55,74 @@ impl From<LoadError> for Error {
     }
 }
 
-/// One batch at a time, which is what keeps commands on one key in order from batch to batch.
-pub(super) async fn load(
+/// A bulk load, from [`Client::load`](super::Client::load). Dropping it stops it.
+// An `async fn` would do, but the compiler cannot prove one `Send` whose iterator holds a closure
+// over references, as in `users.iter().map(..)`.
+#[must_use = "nothing is loaded until this is awaited"]
+pub struct Load<I> {
     handle: Handle,
-    mut commands: impl Iterator<Item = Command>,
-) -> Result<u64, LoadError> {
-    let mut taken = 0;
-    loop {
+    commands: Fuse<I>,
+    taken: u64,
+    /// One batch at a time, which is what keeps commands on one key in order from batch to batch.
+    /// It ends with the batch's failures.
+    batch: Option<BoxFuture<Vec<(u64, Error)>>>,
+}
+
+impl<I: Iterator<Item = Command>> Load<I> {
+    pub(super) fn new(handle: Handle, commands: I) -> Self {
+        Self { handle, commands: commands.fuse(), taken: 0, batch: None }
+    }
+
+    fn next_batch(&mut self) -> Pipeline {
         let (mut batch, mut bytes) = (Pipeline::new(), 0);
         while batch.len() < BATCH_COMMANDS
             && bytes < BATCH_BYTES
-            && let Some(command) = commands.next()
+            && let Some(command) = self.commands.next()
         {
             bytes += command.size();
             batch.push(command);
         }
-        if batch.is_empty() {
-            return Ok(taken);
+        batch
+    }
+}
+
+impl<I> Unpin for Load<I> {}
+
+impl<I: Iterator<Item = Command>> Future for Load<I> {
+    type Output = Result<u64, LoadError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        loop {
+            if let Some(batch) = &mut self.batch {
+                let failures = ready!(batch.as_mut().poll(cx));
+                if !failures.is_empty() {
+                    return Poll::Ready(Err(LoadError { taken: self.taken, failures }));
+                }
+            }
+            let (batch, first) = (self.next_batch(), self.taken);
+            if batch.is_empty() {
+                return Poll::Ready(Ok(self.taken));
+            }
+            self.taken += batch.len() as u64;
+            self.batch = Some(Box::pin(run(self.handle.clone(), batch, first)));
         }
-        let positions = taken..taken + batch.len() as u64;
-        taken = positions.end;
-        let failures: Vec<_> = match handle.caller().submit(batch).await.into_replies() {
-            Ok(replies) => positions
-                .zip(replies.into_results())
-                .filter_map(|(at, it)| Some((at, it.err()?)))
-                .collect(),
-            Err(error) => positions.map(|at| (at, error.clone())).collect(),
-        };
-        if !failures.is_empty() {
-            return Err(LoadError { taken, failures });
-        }
+    }
+}
+
+impl<I> fmt::Debug for Load<I> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Load").field("taken", &self.taken).finish_non_exhaustive()
+    }
+}
+
+/// Runs a batch whose commands are numbered from `first`, and returns those that failed.
+async fn run(handle: Handle, batch: Pipeline, first: u64) -> Vec<(u64, Error)> {
+    let positions = first..first + batch.len() as u64;
+    match handle.caller().submit(batch).await.into_replies() {
+        Ok(replies) => positions
+            .zip(replies.into_results())
+            .filter_map(|(at, it)| Some((at, it.err()?)))
+            .collect(),
+        Err(error) => positions.map(|at| (at, error.clone())).collect(),
     }
 }

@@ -28,7 +28,7 @@ pub use call::Call;
 pub use client::{Client, Nodes};
 pub use events::Events;
 pub use lease::Lease;
-pub use load::LoadError;
+pub use load::{Load, LoadError};
 pub use runtime::{BoxFuture, Runtime, Socket, TcpOptions, Transport};
 pub use scan::Scan;
 pub use subscription::Subscription;
