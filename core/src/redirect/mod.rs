@@ -171,8 +171,9 @@ pub fn decide(setback: &Setback, attempt: &Attempt<'_>, now: Instant, entropy: u
     }
 
     let (to, cost, repair) = match setback {
-        Unsent => (Target::Owner, Cost::Nothing, Repair::None),
-        Lost | Refused(NoScript) => (Target::Owner, Cost::Send, Repair::None),
+        // What goes after NOSCRIPT is the source, which cannot be refused in that way again.
+        Unsent | Refused(NoScript) => (Target::Owner, Cost::Nothing, Repair::None),
+        Lost => (Target::Owner, Cost::Send, Repair::None),
         Refused(Moved { to: Some(to), .. }) if to == attempt.node => {
             (Target::Owner, Cost::Send, Repair::Redial)
         }
