@@ -184,7 +184,7 @@ impl<R> Client<R> {
     where
         F: Future<Output = Result<(Transaction, T), Error>>,
     {
-        lease::check_and_set(self.handle.pinned(), cmd("WATCH").args(keys), prepare)
+        lease::check_and_set(self.handle.pinned(), cmd("WATCH").args(keys).idempotent(), prepare)
     }
 
     /// Takes a connection of one's own to a healthy primary, or to the node given to [`on`](Self::on).
