@@ -9,7 +9,8 @@ use super::dispatch::Dispatcher;
 use super::work::Work;
 use crate::command::Body;
 use crate::command::spec::Spec;
-use crate::{Command, Error, ErrorKind, Options, Value, cmd};
+use crate::config::WhenFull;
+use crate::{Command, Error, ErrorKind, Options, Outcome, Value, cmd};
 
 /// More than all modules have together, and a bound for a caller that makes names up.
 const MAX_NAMES: usize = 4096;
@@ -41,7 +42,8 @@ impl Catalog {
         let Some(name) = self.apply(call).pop_first().filter(|_| !on_lease) else { return true };
         let lookup = self.lookups.entry(name).or_insert_with_key(|name| {
             let work = Work::from(cmd("COMMAND").arg("INFO").arg(name));
-            let call = work.into_call(Owner::Catalog, cx.now, &cx.config, &Options::new());
+            let options = Options::new().when_full(WhenFull::Wait);
+            let call = work.into_call(Owner::Catalog, cx.now, &cx.config, &options);
             let id = dispatcher.ledger.calls.insert(call);
             dispatcher.start(id, cx);
             Lookup { id, waiters: Vec::new() }
@@ -75,24 +77,37 @@ impl Catalog {
         missing
     }
 
-    /// Takes a lookup's answer. Returns the calls that waited for it.
+    /// Takes a lookup's answer. Returns the calls that waited for it and may go on.
     pub(super) fn handle_answer(
         &mut self,
         id: CallId,
         answer: Result<Value, Error>,
+        dispatcher: &mut Dispatcher,
+        cx: &mut Context,
     ) -> Vec<CallId> {
         let name =
             self.lookups.iter().find(|(_, lookup)| lookup.id == id).map(|(name, _)| name.clone());
         let Some((name, lookup)) = name.and_then(|name| self.lookups.remove_entry(&name)) else {
             return Vec::new();
         };
-        // Without an answer, those that still wait ask again, within their own deadlines.
-        if !answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::Timeout) {
-            let entry = answer.as_ref().ok().and_then(Value::as_slice).and_then(<[_]>::first);
-            if self.known.len() >= MAX_NAMES {
-                self.known.pop_first();
+        match answer {
+            // Those that still wait ask again, within their own deadlines.
+            Err(error) if error.kind() == ErrorKind::Timeout => {}
+            // It says nothing of the command, and the calls themselves would meet the same.
+            Err(error) if error.is_lasting() || error.code() == Some("BUSY") => {
+                let error = error.without_command().with_outcome(Outcome::NotExecuted);
+                for waiter in lookup.waiters {
+                    dispatcher.ledger.resolve(waiter, Err(error.clone()), cx);
+                }
+                return Vec::new();
             }
-            self.known.insert(name, entry.and_then(Spec::from_info).map(Arc::new));
+            answer => {
+                let entry = answer.as_ref().ok().and_then(Value::as_slice).and_then(<[_]>::first);
+                if self.known.len() >= MAX_NAMES {
+                    self.known.pop_first();
+                }
+                self.known.insert(name, entry.and_then(Spec::from_info).map(Arc::new));
+            }
         }
         lookup.waiters
     }

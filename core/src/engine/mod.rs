@@ -538,7 +538,7 @@ impl Engine {
             }
             Owner::Catalog => {
                 self.catalog
-                    .handle_answer(id, answer.into_value())
+                    .handle_answer(id, answer.into_value(), dispatcher, cx)
                     .into_iter()
                     .for_each(|it| self.advance(it));
             }
