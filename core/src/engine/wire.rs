@@ -1,6 +1,7 @@
 //! Moving requests between a link's queue and its socket.
 
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use super::call::{Call, Calls, Manner, RequestId, State};
 use super::context::Context;
@@ -58,8 +59,12 @@ pub(super) fn fill(
         let preamble = preamble(request_id, call, manner, (duty, session), cluster);
         let request = &mut call.requests[index];
         let body = &request.body;
-        let patience = if call.plain { None } else { body.block_time() }.unwrap_or_default();
         let deadline = call.deadline;
+        let patience = match if call.plain { None } else { body.block_time() } {
+            // It blocks, and does not say for how long.
+            Some(Duration::ZERO) => deadline - cx.now,
+            time => time.unwrap_or_default(),
+        };
         let outbound =
             Outbound { owner: request_id, preamble: &preamble, body, deadline, patience };
         connection.send(cx.now, outbound, out);
