@@ -589,10 +589,6 @@ impl Engine {
         self.dispatcher.router.topology.as_ref()
     }
 
-    pub(crate) fn is_suspect(&self, node: &crate::Address) -> bool {
-        self.dispatcher.ledger.network.is_suspect(node)
-    }
-
     pub(crate) fn is_subscribed(&self, id: SubscriptionId, topic: &Topic) -> bool {
         self.subscriptions.has(id, topic)
     }

@@ -27,6 +27,8 @@ pub(super) struct KeyScan {
 /// The scan of one node.
 struct Visit {
     node: Address,
+    /// It may not have been: a node that imports its first slot is in no slot map.
+    was_primary: bool,
     cursor: u64,
     /// Tells the server's processes apart, since a cursor means nothing to another.
     process: Option<String>,
@@ -55,12 +57,8 @@ impl KeyScan {
 
     async fn try_page(&mut self) -> Result<Option<Vec<Bytes>>, Error> {
         // After a failover the cursor is of no use, and the node may never answer again.
-        let visited = self.visit.as_ref().map(|visit| visit.node.clone());
-        if let Some(node) = visited.filter(|node| self.was_replaced(node)) {
-            self.coverage.stop_chasing(&node);
-            self.visit = None;
-        }
-        let mut visit = match self.visit.take() {
+        let visit = self.visit.take().filter(|it| !it.was_primary || self.is_primary(&it.node));
+        let mut visit = match visit {
             Some(visit) => visit,
             None => match self.begin().await? {
                 Some(visit) => visit,
@@ -71,7 +69,8 @@ impl KeyScan {
             Ok(Some(page)) => page,
             Ok(None) => return Ok(Some(Vec::new())),
             Err(error) => {
-                self.visit = Some(visit);
+                // Nothing would tell of a successor to any other node.
+                self.visit = visit.was_primary.then_some(visit);
                 return Err(error);
             }
         };
@@ -88,12 +87,10 @@ impl KeyScan {
         Ok(Some(keys))
     }
 
-    fn was_replaced(&self, node: &Address) -> bool {
-        let engine = &self.handle.hub().lock().engine;
-        let is_primary = engine.shards().iter().any(|shard| shard.primary() == node);
-        let is_demoted =
-            !matches!(engine.topology(), Some(Topology::Cluster(_))) || engine.is_suspect(node);
-        !is_primary && is_demoted && self.handle.options.node.is_none()
+    /// Whether `node` is one that the scan is meant for.
+    fn is_primary(&self, node: &Address) -> bool {
+        self.handle.options.node.is_some()
+            || self.handle.hub().lock().engine.shards().iter().any(|it| it.primary() == node)
     }
 
     async fn begin(&mut self) -> Result<Option<Visit>, Error> {
@@ -133,7 +130,13 @@ impl KeyScan {
                     .transient());
             }
         }
-        Ok(Some(Visit { node, cursor: 0, process: None, claim }))
+        Ok(Some(Visit {
+            was_primary: !cluster || self.is_primary(&node),
+            node,
+            cursor: 0,
+            process: None,
+            claim,
+        }))
     }
 
     /// One page, and what the node held just after it. `None` if the node has restarted.
