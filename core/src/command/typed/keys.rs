@@ -402,6 +402,12 @@ options! {
 }
 
 impl ScanOptions {
+    /// These options, with `count` if they have none.
+    #[cfg(feature = "std")]
+    pub(crate) fn or_count(self, count: u64) -> Self {
+        Self { count: self.count.or(Some(count)), ..self }
+    }
+
     /// Adds the options to a scan command that ends with its cursor.
     pub(crate) fn append_to(&self, command: Command) -> Command {
         command

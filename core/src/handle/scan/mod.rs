@@ -17,6 +17,10 @@ use crate::config::ReadFrom;
 use crate::engine::Witness;
 use crate::{Command, Error, FromValue, Value};
 
+/// A server's own default of 10 would spend a long scan on round trips. This many take it well
+/// under a millisecond.
+const PAGE: u64 = 500;
+
 /// The keys of a deployment, or the members of one key, fetched a page at a time.
 ///
 /// Whatever is there from start to end is found, through migrations and failovers. It may be found
@@ -36,7 +40,7 @@ enum Source {
 
 impl<T: FromValue> Scan<T> {
     pub(super) fn keys(handle: Handle, options: ScanOptions) -> Self {
-        Self::new(Source::Keys(Box::new(KeyScan::new(handle, options))), singly)
+        Self::new(Source::Keys(Box::new(KeyScan::new(handle, options.or_count(PAGE)))), singly)
     }
 
     /// `start` is the command up to its cursor.
@@ -139,6 +143,7 @@ struct MemberScan {
 impl MemberScan {
     fn source(mut handle: Handle, start: Command, options: ScanOptions) -> Source {
         handle.options = handle.options.read_from(ReadFrom::Primary).bypass_cache(true);
+        let options = options.or_count(PAGE);
         Source::Members(Box::new(Self { handle, start, options, cursor: Some(0), issuer: None }))
     }
 
