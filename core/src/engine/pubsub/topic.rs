@@ -60,7 +60,14 @@ impl Topic {
 
     /// Keyspace events are not passed between nodes, so they must be asked of each.
     pub(super) fn is_node_local(&self) -> bool {
-        self.kind != Kind::Sharded && self.name().starts_with(b"__key")
+        let name = self.name();
+        let is_wild = |byte: &u8| self.kind == Kind::Pattern && b"*?[".contains(byte);
+        let is_event = |prefix: &[u8]| match name.iter().zip(prefix).position(|(a, b)| a != b) {
+            // As in `__key*__:*`. A pattern such as `*` is meant for what applications publish.
+            Some(at) => at >= "__key".len() && is_wild(&name[at]),
+            None => name.len() >= prefix.len(),
+        };
+        self.kind != Kind::Sharded && (is_event(b"__keyspace@") || is_event(b"__keyevent@"))
     }
 
     pub(super) fn subscribe(&self) -> Command {
@@ -138,7 +145,8 @@ impl fmt::Debug for Message {
 #[non_exhaustive]
 pub enum Gap {
     /// It was made again after a lost connection, a failover or a migration. Whatever was
-    /// published in between is gone; what is published from now on will come.
+    /// published in between is gone. Each topic reports when it is being heard again, and reports
+    /// that follow one another unread come as one.
     Resubscribed,
     /// Its buffer was full, and the oldest messages were dropped.
     #[non_exhaustive]
