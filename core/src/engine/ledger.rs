@@ -269,7 +269,8 @@ impl Ledger {
             None => Error::new(ErrorKind::Timeout, format!("{after} {doing}")),
         };
         if !expired.is_under_way() {
-            return self.resolve(call, Err(explain("before it could be sent", unstarted)), cx);
+            let error = explain("before it could be sent", setback.as_ref().or(unstarted));
+            return self.resolve(call, Err(error), cx);
         }
         for id in self.requests_of(call) {
             let error = match self.calls.request(id).map(|request| &request.state) {

@@ -1,6 +1,6 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::{fmt, future::poll_fn};
+use std::{fmt, future::poll_fn, mem};
 
 use futures_core::Stream;
 
@@ -39,26 +39,37 @@ impl Subscription {
     /// # Errors
     ///
     /// If a server refuses one, or they are not all confirmed by the deadline. Those that this call
-    /// brought in are then taken out again.
+    /// brought in are then taken out again, as they are if it is dropped.
     pub fn add(
         &mut self,
         topics: impl IntoIterator<Item = Topic>,
     ) -> impl Future<Output = Result<(), Error>> + Send {
-        let mut topics = Vec::from_iter(topics);
+        /// The topics that were brought in, until they are confirmed.
+        struct Undo<'a>(&'a Subscription, Vec<Topic>);
+
+        impl Drop for Undo<'_> {
+            fn drop(&mut self) {
+                self.0.leave(mem::take(&mut self.1));
+            }
+        }
+
+        let topics = Vec::from_iter(topics);
         async move {
-            let (caller, id) = (self.handle.caller(), self.id);
+            let (caller, id, mut undo) = (self.handle.caller(), self.id, Undo(self, Vec::new()));
             let confirmed = caller.begin(|engine, now| {
-                let all = topics.clone();
-                topics.retain(|topic| !engine.is_subscribed(id, topic));
-                engine.subscribe(now, id, all, caller.options)
+                undo.1.extend(topics.iter().filter(|it| !engine.is_subscribed(id, it)).cloned());
+                engine.subscribe(now, id, topics, caller.options)
             });
-            confirmed.await.into_value().map(drop).inspect_err(|_| self.remove(topics))
+            confirmed.await.into_value().map(|_| undo.1.clear())
         }
     }
 
     /// Unsubscribes from some topics. Messages that have already come can still be read.
     pub fn remove(&mut self, topics: impl IntoIterator<Item = Topic>) {
-        let topics = Vec::from_iter(topics);
+        self.leave(Vec::from_iter(topics));
+    }
+
+    fn leave(&self, topics: Vec<Topic>) {
         self.handle.hub().update(|state, now| state.engine.unsubscribe(now, self.id, topics));
     }
 }

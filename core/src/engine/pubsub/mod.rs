@@ -243,6 +243,7 @@ impl PubSub<'_> {
                     || (error.kind() == ErrorKind::Server && !error.is_transient());
                 let at = self.cx.in_about(if refused { 10 * RETRY } else { RETRY });
                 self.state.review_at = self.state.review_at.min(at);
+                self.note_setback(&topic, &error);
                 refused.then_some(Err(error))
             }
         };
@@ -260,6 +261,16 @@ impl PubSub<'_> {
         if self.state.review_at <= self.cx.now {
             self.state.review_at = Instant::NEVER;
             Vec::from_iter(self.state.topics.keys().cloned()).iter().for_each(|it| self.review(it));
+        }
+    }
+
+    /// Leaves `error` with those who wait for `topic`, to explain a timeout.
+    fn note_setback(&mut self, topic: &Topic, error: &Error) {
+        for (&waiter, _) in self.state.waiters.iter().filter(|(_, unheard)| unheard.contains(topic))
+        {
+            if let Some(call) = self.dispatcher.ledger.calls.get_mut(waiter) {
+                call.extra().setback = Some(error.clone());
+            }
         }
     }
 
