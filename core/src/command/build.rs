@@ -93,8 +93,13 @@ impl Command {
     pub fn name(&self) -> &str {
         match self.spec {
             Some(spec) => &spec.name,
-            None => self.parts().next().and_then(|name| str::from_utf8(name).ok()).unwrap_or(""),
+            // The rest of a mistaken `cmd("AUTH password")` must not reach an error or a trace.
+            None => self.given_name().split(char::is_whitespace).next().unwrap_or(""),
         }
+    }
+
+    fn given_name(&self) -> &str {
+        self.parts().next().and_then(|name| str::from_utf8(name).ok()).unwrap_or("")
     }
 
     /// The name and then each argument, as they will be sent.
@@ -215,7 +220,7 @@ impl Command {
         if self.spec.is_some() {
             return Ok(());
         }
-        match self.name().split_once(char::is_whitespace) {
+        match self.given_name().split_once(char::is_whitespace) {
             None if self.name().is_empty() => Err(Error::invalid("the command has no name")),
             None => Ok(()),
             Some((word, _)) => Err(Error::invalid(format!(

@@ -68,7 +68,9 @@ mod on {
             }
             if let Some(error) = error {
                 span.record("otel.status_code", "ERROR");
-                span.record("db.response.status_code", error.code());
+                // A script's error may begin with anything, its arguments included.
+                let is_code = |code: &&str| code.bytes().all(|byte| byte.is_ascii_uppercase());
+                span.record("db.response.status_code", error.code().filter(is_code));
                 span.record("error.type", field::debug(error.kind()));
             }
         }
@@ -82,11 +84,13 @@ mod on {
             let mut text = String::new();
             for command in self.0.commands() {
                 let name = command.name();
+                // Only sentinels have that command, so the routing table does not.
+                let secret = command.spec().secret || name.eq_ignore_ascii_case("SENTINEL");
                 write!(text, "{}{name}", if text.is_empty() { "" } else { "; " })?;
                 for argument in command.parts().skip(name.split(' ').count()) {
                     match text.len() {
                         MAX_TEXT.. => return write!(f, "{text} ..."),
-                        _ if command.spec().secret => text.push_str(" ?"),
+                        _ if secret => text.push_str(" ?"),
                         _ => {
                             write!(text, " {:?}", Text(&argument[..argument.len().min(MAX_TEXT)]))?
                         }
