@@ -106,10 +106,19 @@ impl Future for Pending<'_> {
         let (completion, _stale) = match mem::replace(&mut this.stage, Stage::Done) {
             Stage::Unsent(work) => {
                 this.trace = Trace::begin(&work, config);
-                hub.update(|state, now| {
+                let checked = hub.update(|state, now| {
                     let id = state.engine.submit(now, work, options);
-                    this.check(state, id, cx.waker())
-                })
+                    if state.engine.is_finished(id) && state.is_time_to_yield() {
+                        this.stage = Stage::Waiting(id);
+                        return None;
+                    }
+                    Some(this.check(state, id, cx.waker()))
+                });
+                let Some(checked) = checked else {
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                };
+                checked
             }
             Stage::Waiting(id) => this.check(&mut hub.lock(), id, cx.waker()),
             Stage::Done => panic!("a call was polled after it had finished"),

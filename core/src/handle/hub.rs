@@ -25,12 +25,21 @@ pub(super) struct State {
     pub(super) driver: Option<(Waker, Option<Instant>)>,
     /// Those who wait for the driver to end; `None` once it has.
     pub(super) mourners: Option<Vec<Waker>>,
+    /// Counts the calls that finished without waiting.
+    prompt_calls: u8,
 }
 
 impl Hub {
     pub(super) fn new(engine: Engine, runtime: Arc<dyn Runtime>) -> Self {
         let (callers, subscribers, driver) = Default::default();
-        let state = State { engine, callers, subscribers, driver, mourners: Some(Vec::new()) };
+        let state = State {
+            engine,
+            callers,
+            subscribers,
+            driver,
+            mourners: Some(Vec::new()),
+            prompt_calls: 0,
+        };
         Self { state: Mutex::new(state), origin: runtime.now(), runtime }
     }
 
@@ -79,6 +88,16 @@ impl State {
             self.callers.resize(call.index() + 1, None);
         }
         &mut self.callers[call.index()]
+    }
+
+    /// Whether a call that finished without waiting should yield all the same, as one in 256 does.
+    ///
+    /// A loop of cache hits or refusals would otherwise keep a driver on its thread from ever
+    /// reading the invalidation, or making the room, that ends the loop.
+    #[inline]
+    pub(super) fn is_time_to_yield(&mut self) -> bool {
+        self.prompt_calls = self.prompt_calls.wrapping_add(1);
+        self.prompt_calls == 0
     }
 
     pub(super) fn take_all_wakers(&mut self) -> Vec<Waker> {
