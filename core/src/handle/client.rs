@@ -325,9 +325,11 @@ impl<R> Client<R> {
         which: Nodes,
         command: Command,
     ) -> Result<Vec<(Address, Result<T, Error>)>, Error> {
-        let handle = self.handle.pinned();
+        // The task may wake on a thread whose own engine is not ready yet.
+        let pinned = Self { handle: self.handle.pinned(), runtime: PhantomData };
+        let handle = &pinned.handle;
         handle.ready().await?;
-        let nodes = self.nodes(which);
+        let nodes = pinned.nodes(which);
         let options: Vec<_> =
             nodes.iter().map(|node| handle.options.clone().node(node.clone())).collect();
         let send =
