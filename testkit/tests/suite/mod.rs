@@ -7,6 +7,7 @@ mod basics;
 mod commands;
 mod deployments;
 mod faults;
+mod features;
 
 /// What every test file imports.
 pub(crate) mod prelude {
