@@ -55,7 +55,9 @@ impl Migration {
     #[track_caller]
     fn move_keys<'a>(&self, keys: impl IntoIterator<Item = &'a [u8]>) {
         let (ip, port) = (self.target.addr().ip().to_string(), self.target.port().to_string());
-        let head = ["MIGRATE", &ip, &port, "", "0", "60000", "AUTH2", ADMIN, ADMIN, "KEYS"];
+        // The target can hold the key already if a late ASKING from an earlier move got through.
+        let head =
+            ["MIGRATE", &ip, &port, "", "0", "60000", "REPLACE", "AUTH2", ADMIN, ADMIN, "KEYS"];
         let mut args = head.map(str::as_bytes).to_vec();
         keys.into_iter().for_each(|key| args.push(key));
         self.source.call(args);
