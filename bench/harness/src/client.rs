@@ -1,0 +1,100 @@
+//! The contestants, and the one trait that they all stand behind.
+
+use std::fmt;
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use clap::ValueEnum;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use serde::{Deserialize, Serialize};
+
+use crate::data::Entry;
+use crate::job::Servers;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Contestant {
+    SlotwiseTokio,
+    SlotwiseAsyncStd,
+    SlotwiseBlocking,
+    SlotwiseDecoder,
+    RedisRs,
+    RedisRsBlocking,
+    RedisRsParser,
+    Fred,
+    Rustis,
+    RedisProtocol,
+    Floor,
+}
+
+impl Contestant {
+    /// Those that implement [`Client`].
+    pub const CLIENTS: [Self; 7] = [
+        Self::SlotwiseTokio,
+        Self::SlotwiseAsyncStd,
+        Self::SlotwiseBlocking,
+        Self::RedisRs,
+        Self::RedisRsBlocking,
+        Self::Fred,
+        Self::Rustis,
+    ];
+
+    pub fn is_slotwise(self) -> bool {
+        self <= Self::SlotwiseDecoder
+    }
+
+    pub fn is_peer(self) -> bool {
+        !self.is_slotwise() && self != Self::Floor
+    }
+}
+
+impl fmt::Display for Contestant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().expect("none is skipped").get_name())
+    }
+}
+
+/// One caller's handle. Reads fail unless the reply is the expected one.
+pub trait Client: Sized + Send + 'static {
+    fn connect(servers: &Servers) -> impl Future<Output = Result<Self>>;
+
+    /// A handle for another caller.
+    fn share(&self) -> Result<Self>;
+
+    fn get(&mut self, key: &str, expected: &[u8]) -> impl Future<Output = Result<()>> + Send;
+
+    fn set(&mut self, key: &str, value: &Bytes) -> impl Future<Output = Result<()>> + Send;
+
+    /// A pipeline of GETs.
+    fn get_all(&mut self, entries: &[Entry]) -> impl Future<Output = Result<()>> + Send;
+
+    /// LRANGE of a whole list.
+    fn range(&mut self, key: &str, expected: &[Entry]) -> impl Future<Output = Result<()>> + Send;
+
+    fn push(&mut self, key: &str, value: u64) -> impl Future<Output = Result<()>> + Send;
+
+    /// A pipeline of RPUSHes.
+    fn push_all(
+        &mut self,
+        key: &str,
+        values: Range<u64>,
+    ) -> impl Future<Output = Result<()>> + Send;
+
+    /// BLPOP, giving the element if one came.
+    fn pop(&mut self, key: &str, seconds: f64) -> impl Future<Output = Result<Option<u64>>> + Send;
+}
+
+/// A configuration that trusts `ca`. Its crypto provider is the one that every client is given.
+pub fn tls_config(ca: &str) -> Result<rustls::ClientConfig> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_slice(ca.as_bytes())?)?;
+    let provider = CryptoProvider::get_default().context("no crypto provider")?;
+    let builder = rustls::ClientConfig::builder_with_provider(provider.clone());
+    Ok(builder
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
+}

@@ -1,0 +1,52 @@
+//! The keys and values that loads use. Each key has its own value, so a shifted reply shows.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::LazyLock;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+
+pub const LARGE_KEY: &str = "large";
+
+pub struct Entry {
+    pub key: String,
+    pub value: Bytes,
+}
+
+/// Keys in all slots with 64-byte values. Loads use the first [`HOT`] unless they need more.
+pub static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
+    let entry = |i| Entry { key: format!("key:{i:05}"), value: format!("{i:064}").into() };
+    (0..10_000).map(entry).collect()
+});
+
+pub const HOT: usize = 1000;
+
+/// A value of 1 MiB.
+pub static LARGE: LazyLock<Bytes> =
+    LazyLock::new(|| (0..1 << 20).map(|i| (i % 251) as u8).collect());
+
+/// The list that holds the values of the first `length` entries.
+pub fn list_key(length: usize) -> String {
+    format!("list:{length}")
+}
+
+#[derive(Debug)]
+pub struct WrongReply;
+
+impl fmt::Display for WrongReply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a reply was not the value stored")
+    }
+}
+
+#[inline]
+pub fn check(reply: Option<&[u8]>, expected: &[u8]) -> Result<()> {
+    ensure!(reply == Some(expected), WrongReply);
+    Ok(())
+}
+
+pub fn check_all(replies: &[impl Deref<Target = [u8]>], expected: &[Entry]) -> Result<()> {
+    ensure!(replies.len() == expected.len(), WrongReply);
+    replies.iter().zip(expected).try_for_each(|(reply, entry)| check(Some(reply), &entry.value))
+}

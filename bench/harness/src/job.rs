@@ -1,0 +1,120 @@
+//! What passes between the runner and a worker process.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::client::Contestant;
+
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    pub contestant: Contestant,
+    pub servers: Servers,
+    /// The cores to run on.
+    pub cores: Vec<usize>,
+    pub task: Task,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Task {
+    /// Reports a [`Sample`].
+    Measure { work: Work, callers: usize, duration: Duration },
+    /// Reports a [`Footprint`].
+    Memory,
+    /// Reports `()` once it is writing, and a ledger after its standard input closes.
+    Write { keys: Vec<String>, pace: Pace },
+    /// Reports the time that a GET takes beside a BLPOP on the same node.
+    GetBesideBlpop,
+}
+
+/// What each caller does over and over.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Work {
+    Get,
+    Set,
+    /// GET with the client-side cache on and filled.
+    CachedGet,
+    /// This many GETs in one pipeline; each is an operation.
+    Pipeline(usize),
+    /// SET then GET of 1 MiB; each is an operation.
+    Large,
+    /// LRANGE of this many elements; each is an operation.
+    Range(usize),
+    /// Decoding with no IO, from pieces of this size; each reply is an operation.
+    Decode(Shape, Option<usize>),
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Shape {
+    Small,
+    Array,
+    Maps,
+    Large,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Pace {
+    /// One writer for each key, sending this many pushes as soon as its last ones have ended.
+    ClosedLoop { batch: u64 },
+    /// A new writer for one push at each interval, as requests come to a service.
+    OpenLoop { interval: Duration },
+}
+
+/// How to reach a deployment.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Servers {
+    /// Each primary and its last slot. Clients are told only of the first.
+    pub primaries: Vec<(SocketAddr, u16)>,
+    pub is_cluster: bool,
+    /// The authority to trust, if they speak TLS.
+    pub ca: Option<String>,
+    /// Whether to turn the client-side cache on.
+    pub cache: bool,
+    /// Whether redis-rs and fred, which leave Nagle's algorithm on, should turn it off.
+    pub nodelay: bool,
+}
+
+impl Servers {
+    pub fn seed(&self) -> SocketAddr {
+        self.primaries[0].0
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.ca.is_some() { "rediss" } else { "redis" }, self.seed())
+    }
+}
+
+/// One round of one client under one load.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sample {
+    pub ops_per_second: f64,
+    pub cpu_ns_per_op: f64,
+    pub p50_us: f64,
+    pub p99_us: f64,
+    pub peak_resident_bytes: u64,
+    /// From the counting worker only.
+    pub allocations_per_op: Option<f64>,
+    /// Warm-up included, for dividing a profiler's totals by.
+    pub lifetime_ops: u64,
+}
+
+/// What a client holds beyond its runtime.
+#[derive(Serialize, Deserialize)]
+pub struct Footprint {
+    pub idle_bytes: u64,
+    pub after_burst_bytes: u64,
+    pub idle_sockets: u64,
+}
+
+/// Sends the runner one line.
+pub fn report(outcome: Result<impl Serialize>) -> Result<()> {
+    println!("{}", serde_json::to_string(&outcome.map_err(|error| brief(&error)))?);
+    Ok(())
+}
+
+/// The start of an error's message: some clients list every command of a failed pipeline.
+pub(crate) fn brief(error: &anyhow::Error) -> String {
+    format!("{error:#}").chars().take(200).collect()
+}

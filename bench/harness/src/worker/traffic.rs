@@ -1,0 +1,106 @@
+//! A client under a load.
+
+use anyhow::{Result, bail};
+
+use super::measure::{Caller, Stopwatch};
+use crate::client::Client;
+use crate::data::{ENTRIES, Entry, HOT, LARGE, LARGE_KEY, list_key};
+use crate::executor::Executor;
+use crate::job::{Sample, Servers, Work};
+
+pub fn measure<C: Client>(
+    executor: &Executor,
+    servers: &Servers,
+    work: Work,
+    callers: usize,
+    stopwatch: &Stopwatch,
+) -> Result<Sample> {
+    let mut client = executor.block_on(C::connect(servers))?;
+    if work == Work::CachedGet {
+        for entry in &ENTRIES[..HOT] {
+            executor.block_on(client.get(&entry.key, &entry.value))?;
+        }
+    }
+    let mut clients = (1..callers).map(|_| client.share()).collect::<Result<Vec<_>>>()?;
+    clients.push(client);
+
+    // Each kind of work is a type of its own, so that a task is no larger than its one call.
+    let walkers = clients.into_iter().enumerate().map(|(index, client)| Walker::new(client, index));
+    let stride = if callers > 1 || work == Work::CachedGet { 16 } else { 1 };
+    macro_rules! time {
+        ($caller:expr) => {
+            stopwatch.time(executor, walkers.map($caller).collect(), stride)
+        };
+    }
+    match work {
+        Work::Get | Work::CachedGet => time!(Get),
+        Work::Set => time!(Set),
+        Work::Pipeline(length) => time!(|walker| Batch(walker.client, &ENTRIES[..length])),
+        Work::Range(length) => {
+            time!(|walker| Range(walker.client, list_key(length), &ENTRIES[..length]))
+        }
+        Work::Large => time!(|walker| Large(walker.client)),
+        Work::Decode(..) => bail!("decoding needs no client"),
+    }
+}
+
+/// A client that goes round the hot keys.
+struct Walker<C> {
+    client: C,
+    entries: &'static [Entry],
+    position: usize,
+}
+
+impl<C> Walker<C> {
+    fn new(client: C, index: usize) -> Self {
+        Self { client, entries: &ENTRIES[..HOT], position: index * 7 }
+    }
+
+    fn next(&mut self) -> &'static Entry {
+        self.position = (self.position + 1) % HOT;
+        &self.entries[self.position]
+    }
+}
+
+struct Get<C>(Walker<C>);
+
+impl<C: Client> Caller for Get<C> {
+    async fn step(&mut self) -> Result<u64> {
+        let entry = self.0.next();
+        self.0.client.get(&entry.key, &entry.value).await.map(|()| 1)
+    }
+}
+
+struct Set<C>(Walker<C>);
+
+impl<C: Client> Caller for Set<C> {
+    async fn step(&mut self) -> Result<u64> {
+        let entry = self.0.next();
+        self.0.client.set(&entry.key, &entry.value).await.map(|()| 1)
+    }
+}
+
+struct Batch<C>(C, &'static [Entry]);
+
+impl<C: Client> Caller for Batch<C> {
+    async fn step(&mut self) -> Result<u64> {
+        self.0.get_all(self.1).await.map(|()| self.1.len() as u64)
+    }
+}
+
+struct Range<C>(C, String, &'static [Entry]);
+
+impl<C: Client> Caller for Range<C> {
+    async fn step(&mut self) -> Result<u64> {
+        self.0.range(&self.1, self.2).await.map(|()| self.2.len() as u64)
+    }
+}
+
+struct Large<C>(C);
+
+impl<C: Client> Caller for Large<C> {
+    async fn step(&mut self) -> Result<u64> {
+        self.0.set(LARGE_KEY, &LARGE).await?;
+        self.0.get(LARGE_KEY, &LARGE).await.map(|()| 2)
+    }
+}

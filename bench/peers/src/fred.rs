@@ -1,0 +1,70 @@
+//! fred, with its stock reconnect policy, since without one it never reconnects.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use bytes::Bytes;
+use fred::prelude::*;
+use harness::client::tls_config;
+use harness::data::{Entry, check, check_all};
+use harness::job::Servers;
+
+pub struct Fred(Client);
+
+impl harness::client::Client for Fred {
+    async fn connect(servers: &Servers) -> Result<Self> {
+        let (host, port) = (servers.seed().ip().to_string(), servers.seed().port());
+        let server = match servers.is_cluster {
+            true => ServerConfig::new_clustered(vec![(host, port)]),
+            false => ServerConfig::new_centralized(host, port),
+        };
+        let tls = servers.ca.as_deref().map(tls_config).transpose()?.map(Into::into);
+        let client = Builder::from_config(Config { server, tls, ..Config::default() })
+            .with_connection_config(|config| config.tcp.nodelay = servers.nodelay.then_some(true))
+            .set_policy(ReconnectPolicy::default())
+            .build()?;
+        client.init().await?;
+        Ok(Self(client))
+    }
+
+    fn share(&self) -> Result<Self> {
+        Ok(Self(self.0.clone()))
+    }
+
+    async fn get(&mut self, key: &str, expected: &[u8]) -> Result<()> {
+        check(self.0.get::<Option<Bytes>, _>(key).await?.as_deref(), expected)
+    }
+
+    async fn set(&mut self, key: &str, value: &Bytes) -> Result<()> {
+        Ok(self.0.set(key, value.clone(), None, None, false).await?)
+    }
+
+    async fn get_all(&mut self, entries: &[Entry]) -> Result<()> {
+        let pipeline = self.0.pipeline();
+        for entry in entries {
+            let () = pipeline.get(entry.key.as_str()).await?;
+        }
+        check_all(&pipeline.all::<Vec<Bytes>>().await?, entries)
+    }
+
+    async fn range(&mut self, key: &str, expected: &[Entry]) -> Result<()> {
+        check_all(&self.0.lrange::<Vec<Bytes>, _>(key, 0, -1).await?, expected)
+    }
+
+    async fn push(&mut self, key: &str, value: u64) -> Result<()> {
+        Ok(self.0.rpush(key, value).await?)
+    }
+
+    async fn push_all(&mut self, key: &str, values: Range<u64>) -> Result<()> {
+        let pipeline = self.0.pipeline();
+        for value in values {
+            let () = pipeline.rpush(key, value).await?;
+        }
+        Ok(pipeline.all().await?)
+    }
+
+    async fn pop(&mut self, key: &str, seconds: f64) -> Result<Option<u64>> {
+        let popped: Option<(String, u64)> = self.0.blpop(key, seconds).await?;
+        Ok(popped.map(|(_, value)| value))
+    }
+}

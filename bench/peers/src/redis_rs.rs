@@ -1,0 +1,165 @@
+//! redis-rs: a multiplexed connection for tasks, and a connection each for threads.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use harness::client::Client;
+use harness::data::{Entry, check, check_all};
+use harness::job::Servers;
+use redis::aio::{ConnectionManager, ConnectionManagerConfig};
+use redis::caching::CacheConfig;
+use redis::cluster::{ClusterClient, ClusterConnection, ClusterPipeline};
+use redis::io::tcp::TcpSettings;
+use redis::{AsyncCommands, Commands, IntoConnectionInfo, ProtocolVersion, TlsCertificates};
+
+fn tcp_settings(servers: &Servers) -> TcpSettings {
+    TcpSettings::default().set_nodelay(servers.nodelay)
+}
+
+fn cluster_client(servers: &Servers) -> Result<ClusterClient> {
+    let mut builder = ClusterClient::builder([servers.url()]).tcp_settings(tcp_settings(servers));
+    if let Some(ca) = &servers.ca {
+        let root_cert = Some(ca.clone().into_bytes());
+        builder = builder.certs(TlsCertificates { client_tls: None, root_cert });
+    }
+    if servers.cache {
+        builder = builder.use_protocol(ProtocolVersion::RESP3).cache_config(CacheConfig::new());
+    }
+    Ok(builder.build()?)
+}
+
+#[derive(Clone)]
+pub enum Async {
+    Cluster(redis::cluster_async::ClusterConnection),
+    Single(ConnectionManager),
+}
+
+/// Runs `$call` on whichever connection it is.
+macro_rules! on {
+    ($self:ident, $connection:ident => $call:expr) => {
+        match $self {
+            Async::Cluster($connection) => $call.await?,
+            Async::Single($connection) => $call.await?,
+        }
+    };
+}
+
+impl Client for Async {
+    async fn connect(servers: &Servers) -> Result<Self> {
+        if servers.is_cluster {
+            return Ok(Self::Cluster(cluster_client(servers)?.get_async_connection().await?));
+        }
+        let info = servers.url().into_connection_info()?.set_tcp_settings(tcp_settings(servers));
+        let (client, config) = (redis::Client::open(info)?, ConnectionManagerConfig::new());
+        Ok(Self::Single(ConnectionManager::new_with_config(client, config).await?))
+    }
+
+    fn share(&self) -> Result<Self> {
+        Ok(self.clone())
+    }
+
+    async fn get(&mut self, key: &str, expected: &[u8]) -> Result<()> {
+        let reply: Option<Vec<u8>> = on!(self, connection => connection.get(key));
+        check(reply.as_deref(), expected)
+    }
+
+    async fn set(&mut self, key: &str, value: &Bytes) -> Result<()> {
+        let () = on!(self, connection => connection.set(key, &value[..]));
+        Ok(())
+    }
+
+    /// Its async pipelines may not span slots, so this awaits all the GETs together, which its
+    /// connections pipeline by themselves.
+    async fn get_all(&mut self, entries: &[Entry]) -> Result<()> {
+        let gets = entries.iter().map(|entry| {
+            let mut client = self.clone();
+            async move { client.get(&entry.key, &entry.value).await }
+        });
+        futures_util::future::try_join_all(gets.collect::<Vec<_>>()).await?;
+        Ok(())
+    }
+
+    async fn range(&mut self, key: &str, expected: &[Entry]) -> Result<()> {
+        let reply: Vec<Vec<u8>> = on!(self, connection => connection.lrange(key, 0, -1));
+        check_all(&reply, expected)
+    }
+
+    async fn push(&mut self, key: &str, value: u64) -> Result<()> {
+        let () = on!(self, connection => connection.rpush(key, value));
+        Ok(())
+    }
+
+    async fn push_all(&mut self, key: &str, values: Range<u64>) -> Result<()> {
+        let mut pipeline = redis::pipe();
+        for value in values {
+            pipeline.rpush(key, value);
+        }
+        on!(self, connection => pipeline.exec_async(connection));
+        Ok(())
+    }
+
+    async fn pop(&mut self, key: &str, seconds: f64) -> Result<Option<u64>> {
+        let popped: Option<(String, u64)> = on!(self, connection => connection.blpop(key, seconds));
+        Ok(popped.map(|(_, value)| value))
+    }
+}
+
+pub struct Blocking {
+    client: ClusterClient,
+    connection: ClusterConnection,
+}
+
+impl Blocking {
+    fn open(client: ClusterClient) -> Result<Self> {
+        Ok(Self { connection: client.get_connection()?, client })
+    }
+}
+
+impl Client for Blocking {
+    async fn connect(servers: &Servers) -> Result<Self> {
+        ensure!(servers.is_cluster, "blocking redis-rs is measured on clusters only");
+        Self::open(cluster_client(servers)?)
+    }
+
+    fn share(&self) -> Result<Self> {
+        Self::open(self.client.clone())
+    }
+
+    async fn get(&mut self, key: &str, expected: &[u8]) -> Result<()> {
+        check(self.connection.get::<_, Option<Vec<u8>>>(key)?.as_deref(), expected)
+    }
+
+    async fn set(&mut self, key: &str, value: &Bytes) -> Result<()> {
+        Ok(self.connection.set(key, &value[..])?)
+    }
+
+    async fn get_all(&mut self, entries: &[Entry]) -> Result<()> {
+        let mut pipeline = ClusterPipeline::with_capacity(entries.len());
+        for entry in entries {
+            pipeline.get(&entry.key);
+        }
+        check_all(&pipeline.query::<Vec<Vec<u8>>>(&mut self.connection)?, entries)
+    }
+
+    async fn range(&mut self, key: &str, expected: &[Entry]) -> Result<()> {
+        check_all(&self.connection.lrange::<_, Vec<Vec<u8>>>(key, 0, -1)?, expected)
+    }
+
+    async fn push(&mut self, key: &str, value: u64) -> Result<()> {
+        Ok(self.connection.rpush(key, value)?)
+    }
+
+    async fn push_all(&mut self, key: &str, values: Range<u64>) -> Result<()> {
+        let mut pipeline = ClusterPipeline::new();
+        for value in values {
+            pipeline.rpush(key, value);
+        }
+        Ok(pipeline.exec(&mut self.connection)?)
+    }
+
+    async fn pop(&mut self, key: &str, seconds: f64) -> Result<Option<u64>> {
+        let popped: Option<(String, u64)> = self.connection.blpop(key, seconds)?;
+        Ok(popped.map(|(_, value)| value))
+    }
+}

@@ -1,0 +1,65 @@
+//! rustis, as one multiplexed client.
+
+use std::ops::Range;
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use harness::client::tls_config;
+use harness::data::{Entry, check, check_all};
+use harness::job::Servers;
+use rustis::client::{BatchPreparedCommand, Client, IntoConfig, TlsConfig};
+use rustis::commands::{ListCommands, StringCommands};
+use rustis::resp::{BulkString, RefBulkString};
+
+pub struct Rustis(Client);
+
+impl harness::client::Client for Rustis {
+    async fn connect(servers: &Servers) -> Result<Self> {
+        let scheme = if servers.is_cluster { "redis+cluster" } else { "redis" };
+        let mut config = format!("{scheme}://{}", servers.seed()).into_config()?;
+        if let Some(ca) = &servers.ca {
+            config.tls_config = Some(TlsConfig::new(tls_config(ca)?.into()));
+        }
+        Ok(Self(Client::connect(config).await?))
+    }
+
+    fn share(&self) -> Result<Self> {
+        Ok(Self(self.0.clone()))
+    }
+
+    async fn get(&mut self, key: &str, expected: &[u8]) -> Result<()> {
+        let reply: Option<BulkString> = self.0.get(key).await?;
+        check(reply.as_deref(), expected)
+    }
+
+    async fn set(&mut self, key: &str, value: &Bytes) -> Result<()> {
+        Ok(self.0.set(key, RefBulkString::new(value)).await?)
+    }
+
+    async fn get_all(&mut self, entries: &[Entry]) -> Result<()> {
+        let mut pipeline = self.0.create_pipeline();
+        pipeline.reserve(entries.len());
+        entries.iter().for_each(|entry| pipeline.get::<()>(entry.key.as_str()).queue());
+        check_all(&pipeline.execute::<Vec<BulkString>>().await?, entries)
+    }
+
+    async fn range(&mut self, key: &str, expected: &[Entry]) -> Result<()> {
+        check_all(&self.0.lrange::<Vec<BulkString>>(key, 0, -1).await?, expected)
+    }
+
+    async fn push(&mut self, key: &str, value: u64) -> Result<()> {
+        self.0.rpush(key, value).await?;
+        Ok(())
+    }
+
+    async fn push_all(&mut self, key: &str, values: Range<u64>) -> Result<()> {
+        let mut pipeline = self.0.create_pipeline();
+        values.for_each(|value| pipeline.rpush(key, value).queue());
+        pipeline.execute::<Vec<u64>>().await?;
+        Ok(())
+    }
+
+    async fn pop(&mut self, _: &str, _: f64) -> Result<Option<u64>> {
+        bail!("BLPOP needs another client")
+    }
+}

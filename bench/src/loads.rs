@@ -1,0 +1,185 @@
+//! The loads, who runs them and what Slotwise aims for on each.
+
+use harness::client::Contestant::{self, *};
+use harness::job::{Shape, Work};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Deployment {
+    None,
+    Single,
+    Cluster(usize),
+    TlsCluster,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Metric {
+    Throughput,
+    Cpu,
+    P99,
+}
+
+/// A figure that one of Slotwise's clients should reach.
+#[derive(Clone, Copy)]
+pub enum Target {
+    /// At least `ratio` times as good as the best of `rivals` on that metric.
+    Beat { subject: Contestant, metric: Metric, ratio: f64, rivals: &'static [Contestant] },
+    /// At most one allocation an operation.
+    OneAllocation(Contestant),
+}
+
+#[derive(Clone)]
+pub struct Load {
+    pub name: String,
+    pub group: &'static str,
+    pub about: String,
+    pub work: Work,
+    pub callers: usize,
+    pub deployment: Deployment,
+    pub multi_threaded: bool,
+    pub contestants: Vec<Contestant>,
+    pub targets: Vec<Target>,
+    /// The load that this one is ten times the size of.
+    pub tenfold_of: Option<&'static str>,
+    /// The part of a full round's time that it gets.
+    pub time_share: f64,
+}
+
+const ASYNC_PEERS: &[Contestant] = &[RedisRs, Fred, Rustis];
+const PEERS: &[Contestant] = &[RedisRs, RedisRsBlocking, Fred, Rustis];
+const ASYNC: &[Contestant] = &[SlotwiseTokio, SlotwiseAsyncStd, RedisRs, Fred, Rustis, Floor];
+
+impl Load {
+    fn new(name: &str, about: &str, work: Work, callers: usize, who: &[Contestant]) -> Self {
+        Self {
+            name: name.into(),
+            group: "speed",
+            about: about.into(),
+            work,
+            callers,
+            deployment: Deployment::Cluster(3),
+            multi_threaded: false,
+            contestants: who.into(),
+            targets: Vec::new(),
+            tenfold_of: None,
+            time_share: 1.0,
+        }
+    }
+
+    fn on(self, deployment: Deployment) -> Self {
+        Self { deployment, ..self }
+    }
+
+    fn beats(
+        mut self,
+        subject: Contestant,
+        rivals: &'static [Contestant],
+        goals: &[(Metric, f64)],
+    ) -> Self {
+        let target = |&(metric, ratio)| Target::Beat { subject, metric, ratio, rivals };
+        self.targets.extend(goals.iter().map(target));
+        self
+    }
+
+    fn allocates_once(mut self) -> Self {
+        let subjects = self.contestants.iter().filter(|contestant| contestant.is_slotwise());
+        self.targets.extend(subjects.copied().map(Target::OneAllocation));
+        self
+    }
+
+    fn keeps_up(self) -> Self {
+        let goal = [(Metric::Throughput, 0.95)];
+        self.beats(SlotwiseTokio, ASYNC_PEERS, &goal)
+            .beats(SlotwiseAsyncStd, ASYNC_PEERS, &goal)
+            .beats(SlotwiseBlocking, &[RedisRsBlocking], &goal)
+    }
+
+    fn leads(self) -> Self {
+        self.beats(SlotwiseTokio, ASYNC_PEERS, &[(Metric::Throughput, 1.0), (Metric::Cpu, 1.0)])
+    }
+
+    fn growth(mut self, tenfold_of: Option<&'static str>) -> Self {
+        self.contestants.retain(|&contestant| contestant != Floor);
+        Self { group: "growth", tenfold_of, time_share: 0.4, ..self }
+    }
+}
+
+/// Every load, with those that share a deployment together.
+pub fn catalogue() -> Vec<Load> {
+    use Metric::*;
+    let all = Contestant::CLIENTS.into_iter().chain([Floor]).collect::<Vec<_>>();
+    let mux = |name, about| Load::new(name, about, Work::Get, 256, ASYNC);
+    let pipeline = |name, length| {
+        let about = format!("pipelines of {length} GETs across slots");
+        Load::new(name, &about, Work::Pipeline(length), 1, &all)
+    };
+    let range = |name, length| {
+        Load::new(name, &format!("LRANGE of {length} elements"), Work::Range(length), 1, &all)
+    };
+    let batch_goals = [(Throughput, 1.4), (Cpu, 2.5)];
+    let blocking = [SlotwiseBlocking, RedisRsBlocking];
+    let on_tokio = [SlotwiseTokio, RedisRs, Fred, Rustis];
+    let caching = [SlotwiseTokio, SlotwiseAsyncStd, SlotwiseBlocking, RedisRs];
+
+    let mut loads = vec![
+        mux("mux", "256 tasks, GET of 64 B")
+            .beats(SlotwiseTokio, ASYNC_PEERS, &[(Throughput, 2.0), (Cpu, 3.0), (P99, 1.0)])
+            .beats(SlotwiseTokio, &[Floor], &[(Cpu, 0.5)])
+            .beats(SlotwiseAsyncStd, &[SlotwiseTokio], &[(Throughput, 0.75)])
+            .allocates_once(),
+        pipeline("pipeline", 1000)
+            .beats(SlotwiseTokio, PEERS, &batch_goals)
+            .beats(SlotwiseBlocking, PEERS, &batch_goals)
+            .beats(SlotwiseAsyncStd, &[SlotwiseTokio], &[(Throughput, 0.75)]),
+        Load::new("threads", "64 threads, blocking GET", Work::Get, 64, &blocking)
+            .beats(SlotwiseBlocking, &[RedisRsBlocking], &[(Throughput, 2.0), (Cpu, 2.0)])
+            .allocates_once(),
+        Load::new("serial", "one caller, GET", Work::Get, 1, &all).keeps_up(),
+        Load::new("large", "one caller, SET then GET of 1 MiB", Work::Large, 1, &all).keeps_up(),
+        Load::new("mux-set", "256 tasks, SET of 64 B", Work::Set, 256, ASYNC)
+            .leads()
+            .allocates_once(),
+        Load {
+            multi_threaded: true,
+            contestants: on_tokio.into(),
+            ..mux("mux-multi", "mux on multi-threaded Tokio").leads()
+        },
+        Load {
+            time_share: 0.4,
+            ..Load::new("cache", "one caller, client-side cache hits", Work::CachedGet, 1, &caching)
+        },
+        Load { callers: 2560, ..mux("tasks-x10", "mux with 2560 tasks") }.growth(Some("mux")),
+        pipeline("pipeline-x10", 10_000).growth(Some("pipeline")),
+        range("elements", 1000).growth(None),
+        range("elements-x10", 10_000).growth(Some("elements")),
+        mux("nodes-x10", "mux on 30 primaries").on(Deployment::Cluster(30)).growth(Some("mux")),
+        mux("mux-single", "mux on a single server").on(Deployment::Single).leads(),
+        mux("mux-tls", "mux over TLS").on(Deployment::TlsCluster).leads(),
+    ];
+    loads.extend(decoding());
+    loads
+}
+
+fn decoding() -> impl Iterator<Item = Load> {
+    let shapes = [
+        (Shape::Small, "small", "64-byte strings"),
+        (Shape::Array, "array", "arrays of 1000 strings"),
+        (Shape::Maps, "maps", "maps nested three deep"),
+        (Shape::Large, "large", "1 MiB strings"),
+    ];
+    shapes.into_iter().flat_map(|(shape, name, about)| {
+        [(None, "", "whole"), (Some(1024), "-pieces", "in 1 KiB pieces")].map(
+            |(piece, suffix, how)| {
+                let (name, about) = (format!("decode-{name}{suffix}"), format!("{about}, {how}"));
+                let who = [SlotwiseDecoder, RedisRsParser, RedisProtocol];
+                let load = Load::new(&name, &about, Work::Decode(shape, piece), 1, &who)
+                    .on(Deployment::None)
+                    .beats(
+                        SlotwiseDecoder,
+                        &[RedisRsParser, RedisProtocol],
+                        &[(Metric::Throughput, 1.0)],
+                    );
+                Load { group: "decode", time_share: 0.2, ..load }
+            },
+        )
+    })
+}
