@@ -53,7 +53,7 @@ fn pipelines_to_a_moving_slot_run_once_and_in_order() {
     const PUSHES: usize = 2000;
     const MOVES: usize = 40;
 
-    let (cluster, tag) = (borrow_cluster(), unique());
+    let (cluster, tag) = (Cluster::builder(2, 0).node_timeout(PATIENCE).start(), unique());
     let client = connect(trusting(&cluster.url()));
     let key = |pipeline: usize| format!("{{{tag}}}{}", pipeline / 4);
     let finished = AtomicUsize::new(0);
@@ -157,15 +157,30 @@ fn a_rolling_restart_fails_no_call() {
     let keys = keys_everywhere(&cluster, 2);
     let load = Load::during(&trusting(&cluster.url()), keys, PACE, |load, _| {
         let pairs = cluster.primaries().into_iter().map(|it| (cluster.replica_of(&it), it));
-        for (replica, primary) in Vec::from_iter(pairs) {
-            replica.restart();
-            replica.wait_for_sync(&primary);
-            cluster.failover(&replica);
-            load.wait_for_progress();
-            primary.restart();
-        }
+        let pairs = Vec::from_iter(pairs);
+        pairs.iter().for_each(|(replica, _)| replica.restart());
+        cluster.wait_until_settled();
+        pairs.iter().for_each(|(replica, _)| cluster.failover(replica));
+        load.wait_for_progress();
+        pairs.iter().for_each(|(_, demoted)| demoted.restart());
     });
     assert_no_failures(&load, &cluster);
+}
+
+#[test]
+fn primaries_that_restart_in_place_fail_only_calls_in_flight() {
+    let cluster = Cluster::builder(2, 0).node_timeout(PATIENCE).start();
+    let keys = keys_everywhere(&cluster, 2);
+    let load = Load::during(&trusting(&cluster.url()), keys, PACE, |load, _| {
+        for primary in cluster.primaries() {
+            primary.restart();
+            load.wait_for_progress();
+        }
+    });
+    for (key, failures) in load.judge(&cluster) {
+        assert_eq!(failures.len(), 1, "{key}: {failures:#?}");
+        assert_fails::<()>(Err(failures[0].clone()), ErrorKind::ConnectionLost, Outcome::Unknown);
+    }
 }
 
 #[test]
