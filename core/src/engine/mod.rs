@@ -189,6 +189,8 @@ impl Engine {
             self.cache.iter_mut().for_each(|cache| cache.handle_write(cancelled));
             self.vestibule.leave(call);
             self.step(now, |engine| engine.dispatcher.cancel(call, &mut engine.cx));
+            // A closed engine takes no steps, but it holds results still.
+            self.dispatcher.ledger.calls.remove(call);
         }
     }
 
