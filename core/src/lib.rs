@@ -22,11 +22,9 @@ pub use address::Address;
 pub use bytes::Bytes;
 #[cfg(feature = "json")]
 pub use command::Json;
-pub use command::{
-    Arg, Command, Commands, FromValue, Pipeline, Replies, Script, Ticket, ToArg, ToArgs,
-    Transaction, cmd, each,
-};
+pub use command::{Arg, Command, Commands, FromValue, Script, ToArg, ToArgs, cmd, each};
 pub use config::{Config, Options};
+pub use engine::{Pipeline, Replies, Ticket, Transaction};
 pub use error::{Error, ErrorKind, Outcome, Result};
 pub use resp::{Protocol, Value};
 pub use time::Instant;

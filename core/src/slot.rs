@@ -56,11 +56,28 @@ impl fmt::Display for Slot {
 /// That is what stands between the first `{` and the next `}`, or all of it if nothing does.
 #[inline]
 pub fn hash_tag(key: &[u8]) -> &[u8] {
+    if !may_have_tag(key) {
+        return key;
+    }
     let Some(open) = memchr::memchr(b'{', key) else { return key };
     let rest = &key[open + 1..];
     match memchr::memchr(b'}', rest) {
         None | Some(0) => key,
         Some(close) => &rest[..close],
+    }
+}
+
+/// Rules out a brace a word at a time. For keys as short as most, `memchr` takes longer to start.
+#[inline]
+fn may_have_tag(key: &[u8]) -> bool {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let has_brace = |word: &[u8; 8]| {
+        let zero_at_brace = u64::from_ne_bytes(*word) ^ (ONES * u64::from(b'{'));
+        zero_at_brace.wrapping_sub(ONES) & !zero_at_brace & (ONES << 7) != 0
+    };
+    match key.last_chunk() {
+        Some(last) => has_brace(last) || key.as_chunks().0.iter().any(has_brace),
+        None => key.contains(&b'{'),
     }
 }
 
@@ -82,6 +99,8 @@ mod tests {
             ("{}{a}", "{}{a}"),
             ("}a{", "}a{"),
             ("", ""),
+            ("{first}:of:a:longer:key", "first"),
+            ("a:longer:key:with:{x}", "x"),
         ] {
             assert_eq!(hash_tag(key.as_bytes()), tag.as_bytes(), "{key}");
         }

@@ -42,9 +42,7 @@ impl Body {
     pub(crate) fn size(&self) -> usize {
         match self {
             Self::Command(command) => command.size(),
-            Self::Transaction(commands) => {
-                "MULTIEXEC".len() + commands.iter().map(Command::size).sum::<usize>()
-            }
+            Self::Transaction(commands) => transaction_size(commands),
         }
     }
 
@@ -67,4 +65,8 @@ impl Body {
             Self::Transaction(_) => None,
         }
     }
+}
+
+fn transaction_size(commands: &[Command]) -> usize {
+    "MULTIEXEC".len() + commands.iter().map(Command::size).sum::<usize>()
 }

@@ -1,16 +1,17 @@
 //! A command, encoded as it is built.
 
-use alloc::{borrow::Cow, boxed::Box, format, string::String, sync::Arc, vec::Vec};
+use alloc::{boxed::Box, format, string::String, sync::Arc, vec::Vec};
 use core::{fmt, str};
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::arg::{Repr, Sealed};
-use super::spec::Spec;
+use super::encoded::Encoded;
+use super::spec::{Keys, Spec};
 use super::{Arg, Script, ToArg, ToArgs};
-use crate::Error;
 use crate::resp::{Header, LARGE, ServerError};
+use crate::{Error, slot::Slot};
 
 /// Starts the command called `name`, in any letter case.
 ///
@@ -22,10 +23,9 @@ use crate::resp::{Header, LARGE, ServerError};
 /// ```
 #[inline]
 pub fn cmd(name: &str) -> Command {
-    let mut command =
-        Command { encoded: SmallVec::new(), spec: Spec::find(name), extra: None, count: 0 };
-    command.push_bytes(name.as_bytes());
-    command
+    let mut encoded = Encoded::EMPTY;
+    encoded.push(name.as_bytes());
+    Command { encoded, spec: Spec::find(name), extra: None, count: 1, slot: None }
 }
 
 /// A command and its arguments. Start one with [`cmd`].
@@ -35,11 +35,13 @@ pub fn cmd(name: &str) -> Command {
 #[must_use = "a command does nothing until a client is given it"]
 pub struct Command {
     /// The name and arguments as bulk strings, less the bytes of those in `Extra::large`.
-    encoded: SmallVec<[u8; Self::INLINE]>,
+    encoded: Encoded,
     /// Its row of the routing table, if it has one.
     spec: Option<&'static Spec>,
     extra: Option<Box<Extra>>,
-    count: usize,
+    count: u32,
+    /// The slot of its key, if it is a plain command whose one key is its first argument.
+    slot: Option<Slot>,
 }
 
 /// What few commands need, kept out of line so that the rest stay small.
@@ -56,9 +58,6 @@ struct Extra {
 }
 
 impl Command {
-    /// Room for a read with a long key, or a write of a short value, with no allocation.
-    const INLINE: usize = 64;
-
     /// Adds one argument: text, bytes or a number.
     #[inline]
     pub fn arg(mut self, value: impl ToArg) -> Self {
@@ -105,7 +104,7 @@ impl Command {
     /// The name and then each argument, as they will be sent.
     #[inline]
     pub fn parts(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
-        Parts { encoded: &self.encoded, at: 0, large: self.large(), left: self.count }
+        Parts { encoded: &self.encoded, at: 0, large: self.large(), left: self.count as usize }
     }
 
     /// The arguments that are keys, going by the routing table.
@@ -131,11 +130,21 @@ impl Command {
         self.spec.or_else(|| self.extra.as_ref()?.learned.as_deref())
     }
 
-    /// The name, for use after the command is gone.
+    /// The slot, if the command is ordinary: plain, on one key, with no large argument and no
+    /// settings of its own. Nearly all traffic is, and it is spared every other check.
     #[inline]
-    pub(crate) fn lasting_name(&self) -> Cow<'static, str> {
-        self.spec
-            .map_or_else(|| String::from(self.name()).into(), |spec| Cow::Borrowed(&*spec.name))
+    pub(crate) fn ordinary_slot(&self) -> Option<Slot> {
+        self.slot.filter(|_| self.extra.is_none())
+    }
+
+    #[inline]
+    pub(crate) fn ordinary_name(&self) -> Option<&'static str> {
+        self.ordinary_slot().and(self.spec).map(|spec| &*spec.name)
+    }
+
+    /// A command of the same name, with no arguments.
+    pub(crate) fn bare(&self) -> Self {
+        Self { spec: self.spec, ..cmd(self.name()) }
     }
 
     /// The error for a server's error reply to this command.
@@ -232,12 +241,25 @@ impl Command {
     /// About how many bytes the command takes on the wire.
     #[inline]
     pub(crate) fn size(&self) -> usize {
-        self.encoded.len() + self.large().iter().map(|(_, bytes)| bytes.len()).sum::<usize>()
+        match &self.extra {
+            None => self.encoded.len(),
+            Some(extra) => {
+                extra.large.iter().fold(self.encoded.len(), |size, (_, it)| size + it.len())
+            }
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write_to(&self, out: &mut impl Sink) {
-        out.copy(Header::new(b'*', self.count).as_bytes());
+        if let (0..=9, None) = (self.count, &self.extra) {
+            out.copy(&[b'*', b'0' + self.count as u8, b'\r', b'\n']);
+            return out.copy(&self.encoded);
+        }
+        self.write_in_pieces(out);
+    }
+
+    fn write_in_pieces(&self, out: &mut impl Sink) {
+        out.copy(Header::new(b'*', self.count as usize).as_bytes());
         let mut from = 0;
         for (offset, bytes) in self.large() {
             out.copy(&self.encoded[from..*offset]);
@@ -247,10 +269,16 @@ impl Command {
         out.copy(&self.encoded[from..]);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_arg(&mut self, arg: Arg<'_>) {
         match arg.0 {
             Repr::Borrowed(bytes) if bytes.len() < LARGE => self.push_bytes(bytes),
+            other => self.push_other(other),
+        }
+    }
+
+    fn push_other(&mut self, arg: Repr<'_>) {
+        match arg {
             Repr::Borrowed(bytes) => self.push_large(Bytes::copy_from_slice(bytes)),
             Repr::Shared(bytes) if bytes.len() < LARGE => self.push_bytes(&bytes),
             Repr::Shared(bytes) => self.push_large(bytes),
@@ -261,29 +289,20 @@ impl Command {
     }
 
     fn push_bytes(&mut self, bytes: &[u8]) {
-        if self.count == 1
-            && let Some(spec) = self.spec
-            && !spec.subcommands.is_empty()
-        {
-            self.spec = spec.subcommand(bytes).or(self.spec);
+        match self.spec.filter(|_| self.count == 1) {
+            Some(spec) if matches!(spec.keys, Keys::First) && spec.is_plain() => {
+                self.slot = Some(Slot::of(bytes))
+            }
+            Some(spec) => self.spec = spec.subcommand(bytes).or(self.spec),
+            None => {}
         }
-        let header = Header::new(b'$', bytes.len());
-        let needed = header.as_bytes().len() + bytes.len() + 2;
-        if self.encoded.capacity() - self.encoded.len() < needed {
-            // With room for a few options, so that a small write allocates once.
-            self.encoded.reserve(needed + Self::INLINE);
-        }
-        self.encoded.extend_from_slice(header.as_bytes());
-        self.encoded.extend_from_slice(bytes);
-        self.encoded.extend_from_slice(b"\r\n");
+        self.encoded.push(bytes);
         self.count += 1;
     }
 
     fn push_large(&mut self, bytes: Bytes) {
-        self.encoded.extend_from_slice(Header::new(b'$', bytes.len()).as_bytes());
-        let offset = self.encoded.len();
+        let offset = self.encoded.push_hollow(bytes.len());
         self.extra().large.push((offset, bytes));
-        self.encoded.extend_from_slice(b"\r\n");
         self.count += 1;
     }
 

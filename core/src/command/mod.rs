@@ -4,10 +4,11 @@
 //! here. [`cmd`] builds any command at all.
 
 mod arg;
-mod batch;
+
 mod body;
 mod build;
 mod convert;
+mod encoded;
 #[cfg(feature = "json")]
 mod json;
 mod script;
@@ -16,8 +17,7 @@ mod table;
 mod typed;
 
 pub use arg::{Arg, Each, ToArg, ToArgs, each};
-pub(crate) use batch::{BatchId, Reply};
-pub use batch::{Pipeline, Replies, Ticket, Transaction};
+
 pub(crate) use body::Body;
 pub(crate) use build::Sink;
 pub use build::{Command, cmd};

@@ -49,9 +49,9 @@ impl Liveness {
     }
 
     #[inline]
-    pub(super) fn handle_sent(&mut self, now: Instant, patience: Duration) {
+    pub(super) fn handle_sent(&mut self, now: Instant, patience: impl FnOnce() -> Duration) {
         if let State::Idle { .. } = self.state {
-            self.state = State::Waiting { since: now, patience };
+            self.state = State::Waiting { since: now, patience: patience() };
         }
     }
 
@@ -113,7 +113,7 @@ mod tests {
     fn alarms(patience: Option<u64>, deadline: u64, count: usize) -> Vec<(u64, Alarm)> {
         let mut liveness = Liveness::new(at(0), &Config::new([]), false);
         if let Some(patience) = patience {
-            liveness.handle_sent(at(0), Duration::from_secs(patience));
+            liveness.handle_sent(at(0), || Duration::from_secs(patience));
         }
         let next = |_| {
             let now = liveness.poll_timeout();

@@ -54,10 +54,22 @@ struct Sent<T> {
     owner: Option<T>,
     size: usize,
     deadline: Instant,
+    /// `None` if one prompt reply is all that it gets.
+    unusual: Option<Box<Unusual>>,
+}
+
+#[derive(Debug)]
+struct Unusual {
     patience: Duration,
     /// How many replies come first and mean nothing.
     preamble: u32,
     expects: Expects,
+}
+
+impl<T> Sent<T> {
+    fn patience(&self) -> Duration {
+        self.unusual.as_ref().map_or(Duration::ZERO, |it| it.patience)
+    }
 }
 
 #[derive(Debug)]
@@ -69,7 +81,7 @@ enum Expects {
         seen: u32,
     },
     /// The kind and the name that a change of subscription is confirmed by.
-    Confirmation(Box<[Bytes; 2]>),
+    Confirmation([Bytes; 2]),
 }
 
 /// A request to be written.
@@ -179,13 +191,28 @@ impl<T> Connection<T> {
         self.backlog = 0;
         for chore in mem::take(&mut self.chores) {
             chore.write_to(out);
-            let (deadline, patience) = (now, Duration::ZERO);
-            let expects = Expects::Reply;
-            self.push(now, Sent { owner: None, size: 0, deadline, patience, preamble: 0, expects });
+            self.push(now, Sent { owner: None, size: 0, deadline: now, unusual: None });
         }
     }
 
-    #[inline]
+    /// [`send`](Self::send), for a command that needs no preamble and does not block.
+    #[inline(always)]
+    pub(crate) fn send_ordinary(
+        &mut self,
+        now: Instant,
+        owner: T,
+        command: &Command,
+        deadline: Instant,
+        out: &mut Transmit,
+    ) {
+        let before = out.len();
+        command.write_to(out);
+        self.push(
+            now,
+            Sent { owner: Some(owner), size: out.len() - before, deadline, unusual: None },
+        );
+    }
+
     pub(crate) fn send(&mut self, now: Instant, request: Outbound<'_, T>, out: &mut Transmit) {
         let before = out.len();
         request.preamble.iter().for_each(|command| command.write_to(out));
@@ -207,12 +234,14 @@ impl<T> Connection<T> {
         };
         let Outbound { owner, deadline, patience, .. } = request;
         let (size, preamble) = (out.len() - before, request.preamble.len() as u32);
-        self.push(now, Sent { owner: Some(owner), size, deadline, patience, preamble, expects });
+        let usual = patience.is_zero() && preamble == 0 && matches!(expects, Expects::Reply);
+        let unusual = (!usual).then(|| Box::new(Unusual { patience, preamble, expects }));
+        self.push(now, Sent { owner: Some(owner), size, deadline, unusual });
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, now: Instant, sent: Sent<T>) {
-        self.liveness.handle_sent(now, sent.patience);
+        self.liveness.handle_sent(now, || sent.patience());
         self.bytes_in_flight += sent.size;
         self.fifo.push_back(sent);
     }
@@ -233,17 +262,31 @@ impl<T> Connection<T> {
         owners
     }
 
+    /// Who the next reply is for, if just one reply is due to them.
+    #[inline(always)]
+    pub(crate) fn next_owner(&self) -> Option<&T> {
+        self.fifo.front().filter(|sent| sent.unusual.is_none())?.owner.as_ref()
+    }
+
+    /// Takes the [next owner](Self::next_owner)'s reply off `input`, if it is a small success.
+    #[inline(always)]
+    pub(crate) fn receive_common(&mut self, input: &mut &[u8]) -> Option<Value> {
+        let (value, used) = self.decoder.peek_common(input)?;
+        *input = &input[used..];
+        self.pop();
+        Some(value)
+    }
+
     /// Decodes `input` up to the next thing that the owner must know of.
-    #[inline]
     pub(crate) fn receive(&mut self, input: &mut BytesMut) -> Result<Option<Inbound<T>>, Error> {
         loop {
             let inbound = match self.decoder.decode(input) {
                 Ok(None) => return Ok(None),
-                Ok(Some(value)) if self.purpose == Purpose::Subscriber && self.is_established() => {
-                    self.handle_subscriber_frame(value)
+                Ok(Some(frame)) if self.purpose == Purpose::Subscriber && self.is_established() => {
+                    self.handle_subscriber_frame(frame)
                 }
                 Ok(Some(Value::Push(items))) => Some(Inbound::Push(items)),
-                Ok(Some(value)) => self.handle_reply(value)?,
+                Ok(Some(reply)) => self.handle_reply(reply)?,
                 Err(error) => return Err(self.explain(error)),
             };
             if inbound.is_some() {
@@ -252,7 +295,6 @@ impl<T> Connection<T> {
         }
     }
 
-    #[inline]
     fn handle_reply(&mut self, reply: Value) -> Result<Option<Inbound<T>>, Error> {
         if let Phase::Handshake(handshake) = &mut self.phase {
             // A server that turns a client away says why without waiting to be asked.
@@ -264,11 +306,12 @@ impl<T> Connection<T> {
             }));
         }
         let sent = self.fifo.front_mut().ok_or_else(|| unasked(&reply))?;
-        if sent.preamble > 0 {
-            sent.preamble -= 1;
+        let unusual = sent.unusual.as_deref_mut();
+        if let Some(Unusual { preamble: preamble @ 1.., .. }) = unusual {
+            *preamble -= 1;
             return Ok(None);
         }
-        if let Expects::Transaction { queued, seen } = &mut sent.expects {
+        if let Some(Unusual { expects: Expects::Transaction { queued, seen }, .. }) = unusual {
             if seen <= queued {
                 if let (None, Value::Error(error)) = (&self.abort, reply) {
                     self.abort = Some(match seen.checked_sub(1) {
@@ -293,15 +336,16 @@ impl<T> Connection<T> {
         let words = frame.as_slice().unwrap_or_default();
         let word = |index: usize| words.get(index).and_then(Value::as_bytes);
         let is_push = word(0).is_some_and(|kind| kind != b"pong");
-        let answers = match self.fifo.front().map(|sent| &sent.expects) {
-            None => false,
-            Some(_) if matches!(frame, Value::Error(_)) => true,
-            Some(Expects::Confirmation(expected)) => {
-                word(0).is_some_and(|kind| kind.eq_ignore_ascii_case(&expected[0]))
-                    && word(1) == Some(&expected[1])
-            }
-            Some(_) => !is_push,
-        };
+        let answers =
+            match self.fifo.front().map(|sent| sent.unusual.as_ref().map(|it| &it.expects)) {
+                None => false,
+                Some(_) if matches!(frame, Value::Error(_)) => true,
+                Some(Some(Expects::Confirmation(expected))) => {
+                    word(0).is_some_and(|kind| kind.eq_ignore_ascii_case(&expected[0]))
+                        && word(1) == Some(&expected[1])
+                }
+                Some(_) => !is_push,
+            };
         match frame {
             reply if answers => self.pop().map(|owner| Inbound::Reply(owner, reply)),
             Value::Push(items) | Value::Array(items) if is_push => Some(Inbound::Push(items)),
@@ -309,13 +353,14 @@ impl<T> Connection<T> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn pop(&mut self) -> Option<T> {
         let sent = self.fifo.pop_front()?;
         self.bytes_in_flight -= sent.size;
         sent.owner
     }
 
+    #[cold]
     fn explain(&self, error: DecodeError) -> Error {
         let reason = match (&self.phase, error) {
             // The first byte of a TLS alert or handshake record.
@@ -330,7 +375,7 @@ impl<T> Connection<T> {
 
     /// Notes that the peer showed life. Call it once a read has been [received](Self::receive).
     pub(crate) fn handle_heard(&mut self, now: Instant) {
-        self.liveness.handle_heard(now, self.fifo.front().map(|sent| sent.patience));
+        self.liveness.handle_heard(now, self.fifo.front().map(Sent::patience));
         if matches!(self.phase, Phase::Checking) && self.fifo.is_empty() && self.chores.is_empty() {
             self.phase = Phase::Ready;
         }
@@ -351,7 +396,7 @@ impl<T> Connection<T> {
 
 fn confirmation(command: &Command) -> Expects {
     let mut parts = command.parts().map(Bytes::copy_from_slice);
-    Expects::Confirmation(Box::new([(); 2].map(|()| parts.next().unwrap_or_default())))
+    Expects::Confirmation([(); 2].map(|()| parts.next().unwrap_or_default()))
 }
 
 #[cold]

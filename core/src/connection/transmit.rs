@@ -92,7 +92,7 @@ impl Transmit {
 }
 
 impl Sink for Transmit {
-    #[inline]
+    #[inline(always)]
     fn copy(&mut self, bytes: &[u8]) {
         self.copied.extend_from_slice(bytes);
         self.len += bytes.len();

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::call::{Call, CallId, Owner, Route, Via};
 use super::context::Context;
 use super::dispatch::Dispatcher;
-use super::work::{Completion, Work};
+use super::work::Work;
 use crate::command::spec::Access;
 use crate::config::{self, ReadFrom};
 use crate::topology::Place;
@@ -114,11 +114,11 @@ impl Cache {
 
         // A server tells of an expiry only when it gets round to it, so ask when that will be.
         let work = Work::from_commands([command.clone(), cmd("PTTL").arg(key)]);
-        let mut fetch = work.into_call(Owner::Cache, cx.now, &cx.config, &Options::new());
-        (fetch.deadline, fetch.policy) = (call.deadline, call.policy);
-        fetch.policy.read_from = ReadFrom::Primary;
         let (name, node) = (Bytes::copy_from_slice(&self.scratch), owner.clone());
-        let fetch = dispatcher.ledger.calls.insert(fetch);
+        let options = Options::new().timeout(call.deadline - cx.now).read_from(ReadFrom::Primary);
+        let options =
+            options.max_attempts(call.policy.max_attempts).when_full(call.policy.when_full);
+        let fetch = dispatcher.enter(work, Owner::Cache, &options, cx);
         self.remove(&name);
         self.entries.insert(name.clone(), Entry { node, state: State::Fetching(fetch) });
         self.fetches.insert(fetch, Fetch { name, waiters: alloc::vec![id] });
@@ -129,14 +129,14 @@ impl Cache {
     pub(super) fn handle_answer(
         &mut self,
         id: CallId,
-        answer: Completion,
+        answer: Call,
         dispatcher: &mut Dispatcher,
         cx: &mut Context,
     ) {
         let Some(Fetch { name, waiters }) = self.fetches.remove(&id) else { return };
         // One that was sent again may have been answered by a node or a connection that is not ours.
-        let (sent_at, direct) = (answer.0.started, answer.0.lanes().is_none());
-        let mut results = answer.into_list().into_iter().map(|reply| reply.result);
+        let (sent_at, direct) = (answer.started, answer.lanes().is_none());
+        let mut results = answer.into_results();
         let (Some(result), Some(ttl)) = (results.next(), results.next()) else { return };
 
         if self

@@ -6,13 +6,13 @@
 use alloc::{boxed::Box, vec::Vec};
 use core::time::Duration;
 
-use smallvec::SmallVec;
+use super::batch::BatchId;
 
 use super::lanes::Lanes;
 use super::merge::Group;
 use super::network::{LeaseId, LinkId, NodeId};
 use super::slab::{Slab, id};
-use crate::command::{BatchId, Body};
+use crate::command::{Body, Convert};
 use crate::config::{ReadFrom, Retry, WhenFull};
 use crate::redirect::{Target, Tried};
 use crate::topology::Place;
@@ -32,7 +32,7 @@ pub(super) struct RequestId {
 /// What one caller waits for: a command, a pipeline or a transaction.
 #[derive(Debug)]
 pub(super) struct Call {
-    pub(super) requests: SmallVec<[Request; 1]>,
+    pub(super) requests: Vec<Request>,
     pub(super) unfinished: usize,
     pub(super) batch: Option<BatchId>,
     pub(super) owner: Owner,
@@ -160,6 +160,32 @@ impl Request {
         matches!(self.state, State::Queued(_, Manner::Importer))
     }
 
+    pub(super) fn result(&self) -> Option<&Result<Value, Error>> {
+        match &self.state {
+            State::Done(result, _) => Some(result),
+            _ => None,
+        }
+    }
+
+    pub(super) fn error(&self) -> Option<&Error> {
+        self.result()?.as_ref().err()
+    }
+
+    /// The result of a finished request. A reply is taken, and leaves null behind.
+    #[inline(always)]
+    pub(super) fn take_result(&mut self) -> Result<Value, Error> {
+        match &mut self.state {
+            State::Done(Ok(value), _) => Ok(core::mem::take(value)),
+            State::Done(Err(error), _) => Err(error.clone()),
+            _ => unreachable!("a call completes when all its requests have"),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn read<T>(&mut self, convert: Convert<T>) -> Result<T, Error> {
+        convert(self.take_result()?).map_err(|error| error.during(self.body.name()))
+    }
+
     /// Fails a request that was never given to a node.
     pub(super) fn refuse(&mut self, error: Error) {
         let error = if error.command().is_some() { error } else { error.during(self.body.name()) };
@@ -182,6 +208,14 @@ impl Call {
         self.requests
             .iter()
             .any(|request| !matches!(request.state, State::Parked | State::Done(..)))
+    }
+
+    /// The node that the engine's own question was put to.
+    pub(super) fn addressee(&self) -> Option<&Address> {
+        match &self.requests.first()?.route {
+            Route::Node(address) => Some(address),
+            _ => None,
+        }
     }
 
     /// The command, if the call is just one.
@@ -208,14 +242,27 @@ pub(super) struct Calls {
     /// No deadline is earlier. Most calls end long before theirs, so it is not kept exact: that
     /// makes a deadline cost one comparison, and an occasional sweep.
     sweep_at: Instant,
+    /// The emptied lists of ordinary calls, so that the next such calls allocate nothing.
+    spare: Vec<Vec<Request>>,
 }
 
 impl Calls {
     pub(super) fn new() -> Self {
-        Self { slab: Slab::default(), sweep_at: Instant::NEVER }
+        Self { slab: Slab::default(), sweep_at: Instant::NEVER, spare: Vec::new() }
     }
 
     #[inline]
+    pub(super) fn spare_list(&mut self) -> Vec<Request> {
+        self.spare.pop().unwrap_or_else(|| Vec::with_capacity(1))
+    }
+
+    #[inline]
+    pub(super) fn recycle(&mut self, mut list: Vec<Request>) {
+        list.clear();
+        self.spare.push(list);
+    }
+
+    #[inline(always)]
     pub(super) fn insert(&mut self, call: Call) -> CallId {
         self.sweep_at = self.sweep_at.min(call.deadline);
         self.slab.insert(call)
@@ -269,6 +316,8 @@ impl Calls {
             return Vec::new();
         }
         self.slab.shrink();
+        self.spare.truncate(self.slab.span());
+        self.spare.shrink_to(self.slab.span());
         // A sweep looks at every slot, so under a flood of timeouts they are spaced by their cost.
         let pause = Duration::from_nanos(200 * self.slab.span() as u64);
         let deadlines = self.pending().map(|(_, call)| call.deadline);

@@ -42,9 +42,12 @@ impl Catalog {
         let Some(name) = self.apply(call).pop_first().filter(|_| !on_lease) else { return true };
         let lookup = self.lookups.entry(name).or_insert_with_key(|name| {
             let work = Work::from(cmd("COMMAND").arg("INFO").arg(name));
-            let options = Options::new().when_full(WhenFull::Wait);
-            let call = work.into_call(Owner::Catalog, cx.now, &cx.config, &options);
-            let id = dispatcher.ledger.calls.insert(call);
+            let id = dispatcher.enter(
+                work,
+                Owner::Catalog,
+                &Options::new().when_full(WhenFull::Wait),
+                cx,
+            );
             dispatcher.start(id, cx);
             Lookup { id, waiters: Vec::new() }
         });

@@ -40,6 +40,17 @@ impl Dispatcher {
         Self { ledger: Ledger::new(config), router, backoffs, impatient }
     }
 
+    /// Enters one of the engine's own calls, without starting it.
+    pub(super) fn enter(
+        &mut self,
+        work: Work,
+        owner: Owner,
+        options: &Options,
+        cx: &Context,
+    ) -> CallId {
+        work.enter(&mut self.ledger.calls, owner, cx.now, options, cx)
+    }
+
     /// Puts one of the engine's own questions to one node.
     pub(super) fn ask(
         &mut self,
@@ -50,12 +61,12 @@ impl Dispatcher {
     ) -> CallId {
         let mut work = Work::from_commands(commands);
         if owner == Owner::Subscriptions {
-            work.via = Via::Subscriber;
+            work = work.via(Via::Subscriber);
         }
         // Longer than a dial, whose own error says more than a timeout would.
         let timeout = cx.config.connect_timeout.saturating_mul(3) / 2;
         let options = Options::new().node(node.clone()).timeout(timeout).when_full(WhenFull::Wait);
-        let id = self.ledger.calls.insert(work.into_call(owner, cx.now, &cx.config, &options));
+        let id = self.enter(work, owner, &options, cx);
         self.launch(id, cx);
         id
     }
@@ -63,36 +74,52 @@ impl Dispatcher {
     /// Plans a call, and gives each of its requests to a node.
     #[inline]
     pub(super) fn start(&mut self, id: CallId, cx: &mut Context) {
-        let leased = match self.ledger.calls.get(id).filter(|call| call.unfinished > 0) {
-            Some(call) => {
-                if let Via::Lease(lease) = call.via {
-                    self.ledger.leased(lease)
-                } else {
-                    None
-                }
-            }
-            None => return,
+        let Some(call) = self.ledger.calls.get(id).filter(|call| call.unfinished > 0) else {
+            return;
         };
-        let Ledger { calls, network, .. } = &mut self.ledger;
-        if let (Some(call), Some(topology)) = (calls.get_mut(id), &self.router.topology)
-            && (!call.plain || matches!(topology, Topology::Ring(..)))
-        {
-            let leased = leased.map(|link| &network.nodes[network.links[link].node].address);
-            Planner { topology, leased, one_connection: cx.config.engines == 1 }.plan(call);
+        if !call.plain || matches!(self.router.topology, Some(Topology::Ring(..))) {
+            self.plan(id, call.via, cx);
         }
         self.launch(id, cx);
     }
 
-    #[inline]
+    fn plan(&mut self, id: CallId, via: Via, cx: &Context) {
+        let leased = if let Via::Lease(lease) = via { self.ledger.leased(lease) } else { None };
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        if let (Some(call), Some(topology)) = (calls.get_mut(id), &self.router.topology) {
+            let leased = leased.map(|link| &network.nodes[network.links[link].node].address);
+            Planner { topology, leased, one_connection: cx.config.engines == 1 }.plan(call);
+        }
+    }
+
     fn launch(&mut self, id: CallId, cx: &mut Context) {
-        let Some(call) = self.ledger.calls.get_mut(id) else { return };
-        call.unfinished = call.requests.iter().filter(|request| !request.is_done()).count();
-        let when_full = call.policy.when_full;
+        let Ledger { calls, network, .. } = &mut self.ledger;
+        let Some(call) = calls.get_mut(id) else { return };
+        let (when_full, count) = (call.policy.when_full, call.requests.len());
+
+        // The straight path, for as long as it holds: a key's primary, by its shared connection.
+        let mut index = 0;
+        if call.via == Via::Shared
+            && (!call.reads_only || call.policy.read_from == ReadFrom::Primary)
+        {
+            for request in &mut call.requests {
+                let (State::Parked, &Route::At(place)) = (&request.state, &request.route) else {
+                    break;
+                };
+                let Some(node) = self.router.primary(place) else { break };
+                let link = network.nodes[node].shared;
+                request.enqueue(RequestId { call: id, index }, link, Manner::Owner, network, cx);
+                index += 1;
+            }
+        }
+
+        let rest = &call.requests[index as usize..];
+        call.unfinished = count - rest.iter().filter(|request| request.is_done()).count();
         if call.unfinished == 0 {
             return self.ledger.complete(id, cx);
         }
-        for request in self.ledger.requests_of(id) {
-            self.send(request, &Target::Owner, cx);
+        for index in index..count as u32 {
+            self.send(RequestId { call: id, index }, &Target::Owner, cx);
         }
         if when_full == WhenFull::Fail {
             self.ledger.shed(id, cx);
@@ -100,7 +127,6 @@ impl Dispatcher {
     }
 
     /// Queues a request, which is in no queue, for the node that `to` stands for.
-    #[inline]
     fn send(&mut self, id: RequestId, to: &Target, cx: &mut Context) {
         let Ledger { calls, network, .. } = &mut self.ledger;
         let Some(call) = calls.get(id.call) else { return };
@@ -208,8 +234,10 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_bytes(&mut self, id: LinkId, input: &mut BytesMut, cx: &mut Context) {
-        // A reply can complete the call that borrowed this link, and so end it.
-        while let Some(link) = self.ledger.network.links.get_mut(id) {
+        loop {
+            self.ledger.conclude_common(id, input, cx);
+            // A reply can complete the call that borrowed this link, and so end it.
+            let Some(link) = self.ledger.network.links.get_mut(id) else { return };
             let (node, purpose) = (link.node, link.purpose());
             let Some(connection) = link.connection_mut() else { return };
             match connection.receive(input) {
@@ -235,7 +263,6 @@ impl Dispatcher {
         }
     }
 
-    #[inline]
     fn handle_reply(
         &mut self,
         link: LinkId,
@@ -477,8 +504,12 @@ impl Dispatcher {
         self.ledger.network.remove(id, cx);
     }
 
-    /// Sends the held requests whose turn has come. Returns whether there were any to look at.
     #[inline]
+    pub(super) fn can_resume(&self) -> bool {
+        !self.ledger.reopened.is_empty() || !self.ledger.stirred.is_empty()
+    }
+
+    /// Sends the held requests whose turn has come. Returns whether there were any to look at.
     pub(super) fn resume(&mut self, cx: &mut Context) -> bool {
         if let Some(call) = self.ledger.reopened.pop() {
             self.launch(call, cx);

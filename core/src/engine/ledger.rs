@@ -7,7 +7,9 @@ use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 use alloc::{format, vec::Vec};
 use core::mem;
 
-use super::call::{Call, CallId, Calls, Manner, Owner, RequestId, State, Via};
+use bytes::{Buf, BytesMut};
+
+use super::call::{Call, CallId, Calls, Manner, Owner, Request, RequestId, State, Via};
 use super::context::{Context, Notice};
 use super::lanes::Lanes;
 use super::network::{Duty, LeaseId, LinkId, Network, NodeId};
@@ -33,7 +35,6 @@ impl Ledger {
     }
 
     /// Puts a request that is in no queue into `link`'s.
-    #[inline]
     pub(super) fn enqueue(
         &mut self,
         id: RequestId,
@@ -42,13 +43,7 @@ impl Ledger {
         cx: &mut Context,
     ) {
         let Some(call) = self.calls.get_mut(id.call) else { return };
-        let request = &mut call.requests[id.index as usize];
-        request.state = State::Queued(link, manner);
-        let queued_on = &mut self.network.links[link];
-        queued_on.queue.push_back(id, request.body.size());
-        if !queued_on.writing {
-            self.network.poke(link, cx);
-        }
+        call.requests[id.index as usize].enqueue(id, link, manner, &mut self.network, cx);
     }
 
     /// The requests that wait in `link`'s queue, in order.
@@ -89,7 +84,6 @@ impl Ledger {
     }
 
     /// Gives a request that is in no queue its result. `by` is the node that answered, if one did.
-    #[inline]
     pub(super) fn conclude(
         &mut self,
         id: RequestId,
@@ -98,25 +92,54 @@ impl Ledger {
         cx: &mut Context,
     ) {
         let Some(call) = self.calls.get_mut(id.call) else { return };
-        let state =
-            mem::replace(&mut call.requests[id.index as usize].state, State::Done(result, by));
+        let state = &mut call.requests[id.index as usize].state;
+        let sent = if let State::Sent(link, manner) = *state { Some((link, manner)) } else { None };
+        *state = State::Done(result, by);
         call.unfinished -= 1;
         if call.extra.is_some() {
-            return self.conclude_uncommon(id, &state, cx);
+            return self.conclude_uncommon(id, sent.filter(|_| by.is_some()), cx);
         }
         if call.unfinished == 0 {
             announce(id.call, call, cx);
         }
     }
 
-    fn conclude_uncommon(&mut self, id: RequestId, was: &State, cx: &mut Context) {
+    /// The straight path: concludes a run of small successes on a shared link, for calls that
+    /// have met no setback. It stops at anything else.
+    pub(super) fn conclude_common(&mut self, id: LinkId, input: &mut BytesMut, cx: &mut Context) {
+        let link = self.network.links.get_mut(id).filter(|link| matches!(link.duty, Duty::Shared));
+        let Some(link) = link.filter(|_| !cx.config.latency_stats) else { return };
+        let (node, mut rest, mut count) = (link.node, &input[..], 0);
+        let Some(connection) = link.connection_mut() else { return };
+        while let Some(&id) = connection.next_owner()
+            && let Some(call) = self.calls.get_mut(id.call).filter(|call| call.extra.is_none())
+            && let state @ State::Sent(..) = &mut call.requests[id.index as usize].state
+            && let Some(value) = connection.receive_common(&mut rest)
+        {
+            *state = State::Done(Ok(value), Some(node));
+            (call.unfinished, count) = (call.unfinished - 1, count + 1);
+            if call.unfinished == 0 {
+                announce(id.call, call, cx);
+            }
+        }
+        if count > 0 {
+            input.advance(input.len() - rest.len());
+            link.failures = 0;
+            self.network.nodes[node].counters.replies += count;
+        }
+    }
+
+    fn conclude_uncommon(
+        &mut self,
+        id: RequestId,
+        answered_on: Option<(LinkId, Manner)>,
+        cx: &mut Context,
+    ) {
         let Some(call) = self.calls.get_mut(id.call) else { return };
         if call.extra().lanes.as_mut().is_some_and(|lanes| lanes.stir(id.index)) {
             self.stirred.push_back(id.call);
         }
-        if let (Via::NewLease, &State::Sent(link, manner)) = (call.via, was)
-            && let State::Done(_, Some(_)) = call.requests[id.index as usize].state
-        {
+        if let (Via::NewLease, Some((link, manner))) = (call.via, answered_on) {
             let asking = manner == Manner::Importer;
             self.network.links[link].duty = Duty::Leased { opened_by: id.call, asking };
             call.extra().borrowed.retain(|&borrowed| borrowed != link);
@@ -128,6 +151,7 @@ impl Ledger {
     }
 
     /// Fails a request wherever it stands.
+    #[cold]
     pub(super) fn fail(&mut self, id: RequestId, error: Error, cx: &mut Context) {
         let Some(request) = self.calls.request(id).filter(|request| !request.is_done()) else {
             return;
@@ -308,6 +332,26 @@ impl Ledger {
         let borrowed = call.extra.as_mut().map(|extra| mem::take(&mut extra.borrowed));
         borrowed.into_iter().flatten().for_each(|link| self.give_back(link, cx));
         Some(call)
+    }
+}
+
+impl Request {
+    /// Joins `link`'s queue, from none.
+    #[inline(always)]
+    pub(super) fn enqueue(
+        &mut self,
+        id: RequestId,
+        link: LinkId,
+        manner: Manner,
+        network: &mut Network,
+        cx: &mut Context,
+    ) {
+        self.state = State::Queued(link, manner);
+        let queued_on = &mut network.links[link];
+        queued_on.queue.push_back(id, self.body.size());
+        if !queued_on.writing {
+            network.poke(link, cx);
+        }
     }
 }
 

@@ -6,7 +6,6 @@ use core::ops::Range;
 
 use bytes::Bytes;
 
-use crate::command::Reply;
 use crate::command::spec::{Block, Merge};
 use crate::{Command, Error, ErrorKind, Outcome, Value};
 
@@ -26,15 +25,13 @@ impl Group {
         self.command.spec().block == Block::Replication
     }
 
-    pub(super) fn merge(&self, results: Vec<Result<Value, Error>>) -> Reply {
-        let name = self.command.lasting_name();
-        let result = match self.failure(&results) {
-            Some(error) => Err(error),
-            None => self.combine(results.into_iter().flatten()).ok_or_else(|| {
-                Error::conversion("the nodes' replies do not fit together").during(&name)
-            }),
-        };
-        Reply { name, result }
+    pub(super) fn merge(&self, results: Vec<Result<Value, Error>>) -> Result<Value, Error> {
+        if let Some(error) = self.failure(&results) {
+            return Err(error);
+        }
+        self.combine(results.into_iter().flatten()).ok_or_else(|| {
+            Error::conversion("the nodes' replies do not fit together").during(self.command.name())
+        })
     }
 
     fn failure(&self, results: &[Result<Value, Error>]) -> Option<Error> {

@@ -3,9 +3,11 @@
 //! Most programs use a runtime crate, which drives an [`Engine`] for them. This module is for
 //! putting one in an event loop of your own.
 
+mod batch;
 mod cache;
 mod call;
 mod catalog;
+mod completion;
 mod context;
 mod discovery;
 mod dispatch;
@@ -27,14 +29,16 @@ mod work;
 use alloc::vec::Vec;
 use core::{fmt, mem};
 
+pub use batch::{Pipeline, Replies, Ticket, Transaction};
 use bytes::BytesMut;
 pub use call::CallId;
+pub use completion::Completion;
 pub(crate) use discovery::Turn;
 pub use io::{Action, ConnectionId, Dial};
 pub use network::{LeaseId, Role};
 pub use pubsub::{Gap, Message, SubscriptionId, Topic};
 pub use stats::{Counters, Event, Latency, NodeStats, Stats};
-pub use work::{Completion, Work};
+pub use work::Work;
 
 use self::call::Owner;
 use self::context::{Context, Notice};
@@ -135,7 +139,11 @@ impl Engine {
     /// Starts a command, a pipeline or a transaction.
     #[inline]
     pub fn submit(&mut self, now: Instant, work: impl Into<Work>, options: &Options) -> CallId {
-        let (id, open) = self.register(now, work.into(), options);
+        self.submit_work(now, work.into(), options)
+    }
+
+    fn submit_work(&mut self, now: Instant, work: Work, options: &Options) -> CallId {
+        let (id, open) = self.register(now, work, options);
         if open {
             self.advance(id);
         }
@@ -155,7 +163,6 @@ impl Engine {
     }
 
     /// The result of a call, if it has one. The call is then forgotten.
-    #[inline]
     pub fn take(&mut self, call: CallId) -> Option<Completion> {
         if !self.is_finished(call) {
             return None;
@@ -163,7 +170,8 @@ impl Engine {
         if self.cx.completions.back() == Some(&call) {
             self.cx.completions.pop_back();
         }
-        self.dispatcher.ledger.calls.remove(call).map(Completion)
+        let calls = &mut self.dispatcher.ledger.calls;
+        Some(Completion::new(calls.remove(call)?, |list| calls.recycle(list)))
     }
 
     /// Whether [`take`](Self::take) has a result for the call.
@@ -396,7 +404,7 @@ impl Engine {
     fn register(&mut self, now: Instant, work: Work, options: &Options) -> (CallId, bool) {
         self.cx.now = self.cx.now.max(now);
         let ledger = &mut self.dispatcher.ledger;
-        let id = ledger.calls.insert(work.into_call(Owner::User, now, &self.cx.config, options));
+        let id = work.enter(&mut ledger.calls, Owner::User, now, options, &self.cx);
         if self.life != Life::Open {
             ledger.resolve(id, Err(self.farewell.clone()), &mut self.cx);
         }
@@ -451,6 +459,13 @@ impl Engine {
     /// Passes notices between the state machines until none has anything more to say.
     #[inline]
     fn settle(&mut self) {
+        if !self.cx.notices.is_empty() || self.dispatcher.can_resume() || self.life == Life::Closing
+        {
+            self.pass_notices();
+        }
+    }
+
+    fn pass_notices(&mut self) {
         while self.life != Life::Closed {
             match self.cx.notices.pop_front() {
                 Some(notice) => self.handle_notice(notice),
@@ -517,9 +532,8 @@ impl Engine {
 
     fn handle_answer(&mut self, id: CallId) {
         let Self { dispatcher, cx, .. } = self;
-        let Some(call) = dispatcher.ledger.calls.remove(id) else { return };
-        let (owner, answer) = (call.owner, Completion(call));
-        match owner {
+        let Some(answer) = dispatcher.ledger.calls.remove(id) else { return };
+        match answer.owner {
             Owner::User => {}
             Owner::Discovery => {
                 if self.discovery.handle_answer((id, answer), dispatcher, cx) {
@@ -536,11 +550,11 @@ impl Engine {
                 } else {
                     Audience::Sentinels
                 };
-                self.pubsub(audience).handle_answer(id, answer.into_value());
+                self.pubsub(audience).handle_answer(id, answer.into_result());
             }
             Owner::Catalog => {
                 self.catalog
-                    .handle_answer(id, answer.into_value(), dispatcher, cx)
+                    .handle_answer(id, answer.into_result(), dispatcher, cx)
                     .into_iter()
                     .for_each(|it| self.advance(it));
             }

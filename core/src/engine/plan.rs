@@ -56,7 +56,7 @@ impl Planner<'_> {
             }
             planned.push(request);
         }
-        call.requests = planned.into();
+        call.requests = planned;
         if !groups.is_empty() {
             call.extra().groups = groups;
         }
@@ -252,7 +252,7 @@ fn copies(
 /// Returns how many requests that leaves to be sent.
 pub(super) fn wait_again(call: &mut Call, nodes: &[Address]) -> usize {
     let Some(extra) = &mut call.extra else { return 0 };
-    let mut requests = mem::take(&mut call.requests).into_vec();
+    let mut requests = mem::take(&mut call.requests);
     let mut shift = 0;
     for group in &mut extra.groups {
         let start = group.parts.start.wrapping_add_signed(shift);
@@ -274,6 +274,6 @@ pub(super) fn wait_again(call: &mut Call, nodes: &[Address]) -> usize {
         }
     }
     (extra.lanes, extra.reconnected) = (None, false);
-    call.requests = requests.into();
+    call.requests = requests;
     call.requests.iter().filter(|request| matches!(request.state, State::Parked)).count()
 }

@@ -9,7 +9,7 @@ use super::network::{Network, Node, NodeId, Order, Role};
 use crate::Address;
 use crate::config::{Deployment, ReadFrom};
 use crate::slot::Slot;
-use crate::topology::{SlotTable, Topology};
+use crate::topology::{Place, SlotTable, Topology};
 
 /// The topology, with its addresses resolved to nodes.
 #[derive(Debug, Default)]
@@ -82,8 +82,12 @@ impl Router {
         matches!(self.topology, Some(Topology::Cluster(_)))
     }
 
-    /// The node that should get a request with this route.
     #[inline]
+    pub(super) fn primary(&self, place: Place) -> Option<NodeId> {
+        Some(self.shards.get(self.topology.as_ref()?.shard_at(place)?)?.primary)
+    }
+
+    /// The node that should get a request with this route.
     pub(super) fn pick(
         &mut self,
         route: &Route,

@@ -60,12 +60,12 @@ pub(super) struct Slab<I, T> {
 }
 
 impl<I: Id, T> Slab<I, T> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, value: T) -> I {
         self.insert_with(|_| value)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert_with(&mut self, make: impl FnOnce(I) -> T) -> I {
         self.serial = self.serial.wrapping_add(1);
         let index = self.vacant.pop().unwrap_or_else(|| {
@@ -77,19 +77,19 @@ impl<I: Id, T> Slab<I, T> {
         id
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, id: I) -> Option<&T> {
         let (serial, value) = self.entries.get(id.index())?.as_ref()?;
         (*serial == id.key().serial).then_some(value)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get_mut(&mut self, id: I) -> Option<&mut T> {
         let (serial, value) = self.entries.get_mut(id.index())?.as_mut()?;
         (*serial == id.key().serial).then_some(value)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, id: I) -> Option<T> {
         self.get(id)?;
         self.vacant.push(id.key().index);

@@ -56,19 +56,30 @@ pub(super) fn fill(
             continue;
         }
 
-        let preamble = preamble(request_id, call, manner, (duty, session), cluster);
-        let request = &mut call.requests[index];
-        let body = &request.body;
-        let deadline = call.deadline;
-        let patience = match if call.plain { None } else { body.block_time() } {
-            // It blocks, and does not say for how long.
-            Some(Duration::ZERO) => deadline - cx.now,
-            time => time.unwrap_or_default(),
-        };
-        let outbound =
-            Outbound { owner: request_id, preamble: &preamble, body, deadline, patience };
-        connection.send(cx.now, outbound, out);
-        request.state = State::Sent(id, manner);
+        let (owner, deadline) = (request_id, call.deadline);
+        match &call.requests[index].body {
+            Body::Command(command)
+                if manner == Manner::Owner
+                    && matches!(duty, Duty::Shared)
+                    && command.ordinary_slot().is_some() =>
+            {
+                connection.send_ordinary(cx.now, owner, command, deadline, out);
+            }
+            body => {
+                let preamble = preamble(request_id, call, manner, (duty, session), cluster);
+                let patience = match body.block_time() {
+                    // It blocks, and does not say for how long.
+                    Some(Duration::ZERO) => deadline - cx.now,
+                    time => time.unwrap_or_default(),
+                };
+                connection.send(
+                    cx.now,
+                    Outbound { owner, preamble: &preamble, body, deadline, patience },
+                    out,
+                );
+            }
+        }
+        call.requests[index].state = State::Sent(id, manner);
         call.written = true;
     }
 
@@ -80,7 +91,6 @@ pub(super) fn fill(
 }
 
 /// The commands that must go just ahead of a request.
-#[inline]
 fn preamble(
     id: RequestId,
     call: &Call,

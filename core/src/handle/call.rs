@@ -56,6 +56,15 @@ enum Stage {
     Done,
 }
 
+/// What a poll does once its call is submitted.
+enum Turn {
+    /// The call has only just begun, and the task will be woken.
+    Waits,
+    /// It ended at once, as so many in a row have that other tasks should have a go.
+    Yields,
+    Looks,
+}
+
 impl<'a> Pending<'a> {
     pub(super) fn witnessed(mut self, witness: &'a mut Option<Witness>) -> Self {
         self.witness = Some(witness);
@@ -64,69 +73,65 @@ impl<'a> Pending<'a> {
 
     /// Submits the call now, so that it proceeds while others are awaited.
     pub(super) fn started(mut self) -> Self {
-        if let Stage::Unsent(work) = mem::replace(&mut self.stage, Stage::Done) {
-            let Caller { hub, config, options } = self.caller;
-            self.trace = Trace::begin(&work, config);
-            self.stage =
-                Stage::Waiting(hub.update(|state, now| state.engine.submit(now, work, options)));
-        }
+        self.submit(Waker::noop());
         self
     }
 
-    /// Takes the result, or leaves `waker` to be woken for it. Also returns the waker that was there.
-    #[inline]
-    fn check(
-        &mut self,
-        state: &mut super::hub::State,
-        id: CallId,
-        waker: &Waker,
-    ) -> (Option<Completion>, Option<Waker>) {
-        if !state.engine.is_finished(id) {
-            self.stage = Stage::Waiting(id);
-            let slot = state.caller(id);
-            let is_current = slot.as_ref().is_some_and(|old| old.will_wake(waker));
-            return (None, if is_current { None } else { slot.replace(waker.clone()) });
+    /// Submits the call, unless that has been done.
+    #[inline(always)]
+    fn submit(&mut self, waker: &Waker) -> (CallId, Turn) {
+        if let Stage::Waiting(id) = self.stage {
+            return (id, Turn::Looks);
         }
-        if self.witness.is_some() || self.trace.is_enabled() {
-            let witness = state.engine.witness(id);
-            self.trace.answered_by(witness.as_ref());
-            self.witness.iter_mut().for_each(|slot| slot.clone_from(&witness));
-        }
-        (state.engine.take(id), state.caller(id).take())
+        let Stage::Unsent(work) = mem::replace(&mut self.stage, Stage::Done) else {
+            panic!("a call was polled after it had finished");
+        };
+        let Caller { hub, config, options } = self.caller;
+        self.trace = Trace::begin(&work, config);
+        let (id, turn, _stale) = hub.update(|state, now| {
+            let id = state.engine.submit(now, work, options);
+            match state.engine.is_finished(id) {
+                false => (id, Turn::Waits, state.caller(id).replace(waker.clone())),
+                true if state.is_time_to_yield() => (id, Turn::Yields, None),
+                true => (id, Turn::Looks, None),
+            }
+        });
+        self.stage = Stage::Waiting(id);
+        (id, turn)
     }
 }
 
 impl Future for Pending<'_> {
     type Output = Completion;
 
-    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Completion> {
         let this = self.get_mut();
-        let Caller { hub, config, options } = this.caller;
-        let (completion, _stale) = match mem::replace(&mut this.stage, Stage::Done) {
-            Stage::Unsent(work) => {
-                this.trace = Trace::begin(&work, config);
-                let checked = hub.update(|state, now| {
-                    let id = state.engine.submit(now, work, options);
-                    if state.engine.is_finished(id) && state.is_time_to_yield() {
-                        this.stage = Stage::Waiting(id);
-                        return None;
-                    }
-                    Some(this.check(state, id, cx.waker()))
-                });
-                let Some(checked) = checked else {
-                    cx.waker().wake_by_ref();
-                    return Poll::Pending;
-                };
-                checked
+        let id = match this.submit(cx.waker()) {
+            (id, Turn::Looks) => id,
+            (_, Turn::Waits) => return Poll::Pending,
+            (_, Turn::Yields) => {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
             }
-            Stage::Waiting(id) => this.check(&mut hub.lock(), id, cx.waker()),
-            Stage::Done => panic!("a call was polled after it had finished"),
         };
-        completion.map_or(Poll::Pending, |completion| {
-            this.trace.end(&completion);
-            Poll::Ready(completion)
-        })
+
+        // Declared first, so that it is dropped after the lock is released.
+        let _stale;
+        let mut state = this.caller.hub.lock();
+        if this.witness.is_some() || this.trace.is_enabled() {
+            let witness = state.engine.witness(id);
+            this.trace.answered_by(witness.as_ref());
+            this.witness.iter_mut().for_each(|slot| slot.clone_from(&witness));
+        }
+        let Some(completion) = state.engine.take(id) else {
+            _stale = state.caller(id).replace(cx.waker().clone());
+            return Poll::Pending;
+        };
+        _stale = state.caller(id).take();
+        drop(state);
+        this.stage = Stage::Done;
+        this.trace.end(&completion);
+        Poll::Ready(completion)
     }
 }
 
@@ -157,8 +162,7 @@ impl<T> Future for Call<'_, T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let reply = ready!(Pin::new(&mut self.pending).poll(cx)).into_reply();
-        Poll::Ready(reply.read(self.convert))
+        Poll::Ready(ready!(Pin::new(&mut self.pending).poll(cx)).read(self.convert))
     }
 }
 

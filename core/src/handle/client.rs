@@ -336,7 +336,7 @@ impl<R> Client<R> {
             |options| Caller { options, ..handle.caller() }.submit(command.clone()).started();
         let mut replies = Vec::new();
         for pending in Vec::from_iter(options.iter().map(send)) {
-            replies.push(pending.await.into_reply());
+            replies.push(pending.await);
         }
         Ok(nodes
             .into_iter()

@@ -60,7 +60,7 @@ impl Hub {
     }
 
     /// Changes the engine, and wakes the driver if that gave it anything to do.
-    #[inline]
+    #[inline(always)]
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut State, Instant) -> T) -> T {
         let now = self.now();
         let mut guard = self.lock();

@@ -66,7 +66,26 @@ impl Decoder {
     ///
     /// If the input is not RESP or is beyond the limits. The stream cannot be trusted after that,
     /// so every later call gives the same error.
+    #[inline]
     pub fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Value>, DecodeError> {
+        let Some((value, used)) = self.peek_common(input) else { return self.resume(input) };
+        input.advance(used);
+        Ok(Some(value))
+    }
+
+    /// The next reply and its length, if it is [`common`]. It is never an error or a push.
+    #[inline(always)]
+    pub(crate) fn peek_common(&self, input: &[u8]) -> Option<(Value, usize)> {
+        let between_replies =
+            matches!((self.bytes, self.scanned, self.state), (0, 0, State::Header));
+        if between_replies {
+            common(input, self.limits.string.min(self.limits.reply))
+        } else {
+            None
+        }
+    }
+
+    fn resume(&mut self, input: &mut BytesMut) -> Result<Option<Value>, DecodeError> {
         let mut at = 0;
         let result = self.run(input, &mut at);
         input.advance(at);
@@ -83,7 +102,10 @@ impl Decoder {
     fn run(&mut self, input: &mut BytesMut, at: &mut usize) -> Result<Option<Value>, DecodeError> {
         loop {
             let step = match self.state {
-                State::Header => self.header(input, at)?,
+                State::Header => {
+                    *at += self.fill(&input[*at..]);
+                    self.header(input, at)?
+                }
                 State::Body { tag, len } => self.body(tag, len, input, at)?,
                 State::Failed(error) => return Err(error),
             };
@@ -96,6 +118,28 @@ impl Decoder {
                 Step::Starved => return Ok(None),
             }
         }
+    }
+
+    /// Puts a run of [`common`] values in the innermost aggregate, short of the one that would
+    /// complete it. Returns how many bytes they took.
+    #[inline(always)]
+    fn fill(&mut self, input: &[u8]) -> usize {
+        let (Some(Aggregate { missing: Some(missing), items, .. }), None, 0) =
+            (self.open.last_mut(), &self.pieces, self.scanned)
+        else {
+            return 0;
+        };
+        let allowed = self.limits.reply.saturating_sub(self.bytes).min(input.len() as u64);
+        let mut rest = &input[..allowed as usize];
+        while *missing > 1
+            && let Some((value, used)) = common(rest, self.limits.string)
+        {
+            items.push(value);
+            (*missing, rest) = (*missing - 1, &rest[used..]);
+        }
+        let used = allowed - rest.len() as u64;
+        self.bytes += used;
+        used as usize
     }
 
     #[inline(always)]
@@ -242,7 +286,7 @@ impl Decoder {
     #[inline(always)]
     fn place(&mut self, mut value: Value) -> Result<Option<Value>, DecodeError> {
         while let Some(open) = self.open.last_mut() {
-            open.push(value);
+            open.items.push(value);
             match &mut open.missing {
                 Some(1) => {}
                 Some(missing) => {
@@ -286,6 +330,34 @@ impl Decoder {
             Ok(())
         }
     }
+}
+
+/// The value that starts `input` and its length, if it is one of the few small kinds that make up
+/// most traffic, has all arrived and takes `limit` bytes at most. Anything else goes the long way.
+#[inline(always)]
+fn common(input: &[u8], limit: u64) -> Option<(Value, usize)> {
+    let fits = |used: usize| (used as u64 <= limit).then_some(used);
+    let digit = |byte: u8| usize::from(byte - b'0');
+    let (len, start) = match *input {
+        [b'$', a @ b'0'..=b'9', b'\r', b'\n', ..] => (digit(a), 4),
+        [b'$', a @ b'0'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => (10 * digit(a) + digit(b), 5),
+        [b'$', ref rest @ ..] => match token::length(rest) {
+            Ok(Some((Length::Known(len), used))) if len < LARGE as u64 => (len as usize, 1 + used),
+            _ => return None,
+        },
+        [b':', ref rest @ ..] => {
+            let (number, used) = token::integer(rest).ok()??;
+            return Some((Value::Int(number), fits(1 + used)?));
+        }
+        [b'+', b'O', b'K', b'\r', b'\n', ..] => {
+            return fits(5).map(|used| (Value::Simple(Bytes::from_static(b"OK")), used));
+        }
+        [b'_', b'\r', b'\n', ..] => return Some((Value::Null, fits(3)?)),
+        _ => return None,
+    };
+    let used = fits(start + len + 2)?;
+    let bytes = input.get(start..used)?.strip_suffix(b"\r\n")?;
+    Some((Value::Bulk(Box::<[u8]>::from(bytes).into()), used))
 }
 
 /// How many times its own size a string may reserve ahead, or keep alive.
@@ -340,6 +412,19 @@ enum Items {
     Pairs(Vec<(Value, Value)>, Option<Value>),
 }
 
+impl Items {
+    #[inline(always)]
+    fn push(&mut self, value: Value) {
+        match self {
+            Self::List(items) => items.push(value),
+            Self::Pairs(pairs, key) => match key.take() {
+                Some(key) => pairs.push((key, value)),
+                None => *key = Some(value),
+            },
+        }
+    }
+}
+
 impl Aggregate {
     #[inline(always)]
     fn new(tag: u8, missing: Option<u64>, arrived: usize) -> Self {
@@ -350,17 +435,6 @@ impl Aggregate {
             _ => Items::List(Vec::with_capacity(room)),
         };
         Self { tag, missing, items }
-    }
-
-    #[inline(always)]
-    fn push(&mut self, value: Value) {
-        match &mut self.items {
-            Items::List(items) => items.push(value),
-            Items::Pairs(pairs, key) => match key.take() {
-                Some(key) => pairs.push((key, value)),
-                None => *key = Some(value),
-            },
-        }
     }
 
     fn may_end(&self) -> bool {

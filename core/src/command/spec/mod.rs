@@ -136,6 +136,15 @@ impl Spec {
         self.access != Access::Write
     }
 
+    /// Whether it goes on a shared connection as it is, provided that its keys are in one slot.
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        matches!(
+            (self.spread, self.scope, self.block),
+            (Spread::One | Spread::Split { .. }, Scope::Shared, Block::Never)
+        )
+    }
+
     /// Calls `visit` with each of `command`'s keys.
     #[inline]
     pub(crate) fn for_each_key<'a>(&self, command: &'a Command, visit: impl FnMut(&'a [u8])) {

@@ -15,10 +15,10 @@ pub(crate) use pace::Turn;
 use self::inquiry::{Finding, Question, service};
 use self::pace::{Health, Pace};
 use self::search::Search;
-use super::call::{CallId, Owner};
+use super::Topic;
+use super::call::{Call, CallId, Owner};
 use super::context::Context;
 use super::dispatch::Dispatcher;
-use super::{Completion, Topic};
 use crate::config::Deployment;
 use crate::slot::Slot;
 use crate::topology::{SentinelView, Shard, SlotMap, SlotTable, Topology};
@@ -198,13 +198,13 @@ impl Discovery {
     /// Takes the answer to one of its questions. Returns whether a round has just ended with no topology.
     pub(super) fn handle_answer(
         &mut self,
-        (id, answer): (CallId, Completion),
+        (id, answer): (CallId, Call),
         dispatcher: &mut Dispatcher,
         cx: &mut Context,
     ) -> bool {
         let Some(node) = answer.addressee().cloned() else { return false };
         if self.search.is_probe(&node, id) {
-            match self.search.handle_answer(&node, answer.into_value()) {
+            match self.search.handle_answer(&node, answer.into_result()) {
                 Some(true) => self.hurry(Some(node), dispatcher, cx),
                 Some(false) => self.handle_stale(Some(node), dispatcher, cx),
                 None => {}
@@ -214,7 +214,7 @@ impl Discovery {
         let Some(question) = self.round.asked.remove(&id) else { return false };
         let identity =
             dispatcher.ledger.network.find(&node).map(|it| it.identity.clone()).unwrap_or_default();
-        let replies = answer.into_list().into_iter().map(|reply| reply.result);
+        let replies = answer.into_results();
         match question.interpret(replies, (&node, &identity), &cx.config) {
             Ok(finding) => self.handle_finding(node, finding, dispatcher, cx),
             Err(error) => self.round.failures.push(error.at(&node).without_command()),

@@ -29,9 +29,12 @@ const PAGE: u64 = 500;
 pub struct Scan<T> {
     page: vec::IntoIter<Result<T, Error>>,
     source: Option<Source>,
-    fetch: Option<BoxFuture<(Source, Result<Option<Value>, Error>)>>,
+    fetch: Option<BoxFuture<(Source, Page)>>,
     read: fn(Value) -> Vec<Result<T, Error>>,
 }
+
+/// `None` at the end.
+type Page = Result<Option<Value>, Error>;
 
 enum Source {
     Keys(Box<KeyScan>),
@@ -150,7 +153,7 @@ impl MemberScan {
     async fn page(&mut self) -> Result<Option<Value>, Error> {
         let Some(cursor) = self.cursor else { return Ok(None) };
         let (command, mut witness) = (self.options.append_to(self.start.clone().arg(cursor)), None);
-        let reply = self.handle.caller().submit(command).witnessed(&mut witness).await.into_reply();
+        let reply = self.handle.caller().submit(command).witnessed(&mut witness).await;
         let (next, page) = reply.read(<(u64, Value)>::from_value)?;
         self.cursor = match cursor != 0 && witness != self.issuer {
             true => Some(0),

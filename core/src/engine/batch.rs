@@ -1,48 +1,80 @@
 //! Commands that travel together, and their replies.
 
-use alloc::{borrow::Cow, vec::Vec};
+use alloc::vec::Vec;
 use core::fmt;
+use core::num::NonZeroUsize;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-use super::{Command, Convert, Dispatch, FromValue};
-use crate::{Error, Value};
+use super::call::Request;
+use super::work::Requests;
+use crate::command::{Convert, Dispatch};
+use crate::{Command, Error, FromValue, Value};
 
 /// Commands that are sent together, to however many nodes own their keys.
 ///
 /// Each has its own result. Commands on one key run in the order given, through any redirect;
 /// commands on different keys may run in any order. For all or nothing, use a [`Transaction`].
-#[derive(Debug, Default)]
 #[must_use = "a pipeline does nothing until it is given to `run`"]
-pub struct Pipeline(pub(crate) Batch);
+pub struct Pipeline {
+    pub(super) id: BatchId,
+    /// The one list that goes through the engine and comes back as the [`Replies`].
+    pub(super) requests: Requests,
+}
+
+impl Pipeline {
+    /// An empty one with room for `commands` commands.
+    pub fn with_capacity(commands: usize) -> Self {
+        Self { id: BatchId::next(), requests: Requests::in_list(Vec::with_capacity(commands)) }
+    }
+
+    /// Adds a command without a ticket. [`Replies`] has its result all the same.
+    #[inline]
+    pub fn push(&mut self, command: Command) {
+        self.requests.push(command);
+    }
+
+    /// How many commands it holds.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.requests.list.len()
+    }
+}
 
 /// Commands on one slot that run as a unit, between `MULTI` and `EXEC`.
 ///
 /// No other client's command runs among them. A server does not roll back: if one fails as it
 /// runs, the others still take effect.
-#[derive(Debug, Default)]
 #[must_use = "a transaction does nothing until it is given to `exec`"]
-pub struct Transaction(pub(crate) Batch);
-
-#[derive(Debug)]
-pub(crate) struct Batch {
-    pub(crate) id: BatchId,
-    pub(crate) commands: Vec<Command>,
+pub struct Transaction {
+    pub(super) id: BatchId,
+    pub(super) commands: Vec<Command>,
 }
 
-impl Default for Batch {
-    fn default() -> Self {
-        Self { id: BatchId::next(), commands: Vec::new() }
+impl Transaction {
+    /// An empty one with room for `commands` commands.
+    pub fn with_capacity(commands: usize) -> Self {
+        Self { id: BatchId::next(), commands: Vec::with_capacity(commands) }
+    }
+
+    /// Adds a command without a ticket. [`Replies`] has its result all the same.
+    pub fn push(&mut self, command: Command) {
+        self.commands.push(command);
+    }
+
+    /// How many commands it holds.
+    pub fn len(&self) -> usize {
+        self.commands.len()
     }
 }
 
 /// Tells batches apart, so that a ticket never reads another batch's reply. It decides nothing else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct BatchId(usize);
+pub(super) struct BatchId(NonZeroUsize);
 
 impl BatchId {
-    pub(crate) fn next() -> Self {
+    pub(super) fn next() -> Self {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+        Self(NonZeroUsize::MIN.saturating_add(NEXT.fetch_add(1, Ordering::Relaxed)))
     }
 }
 
@@ -51,12 +83,7 @@ macro_rules! batch {
         impl $name {
             /// An empty one.
             pub fn new() -> Self {
-                Self::default()
-            }
-
-            /// An empty one with room for `commands` commands.
-            pub fn with_capacity(commands: usize) -> Self {
-                Self(Batch { commands: Vec::with_capacity(commands), ..Batch::default() })
+                Self::with_capacity(0)
             }
 
             /// Adds any command, whose reply will be read as a `T`.
@@ -65,20 +92,9 @@ macro_rules! batch {
                 self.dispatch(command, T::from_value)
             }
 
-            /// Adds a command without a ticket. [`Replies`] has its result all the same.
-            #[inline]
-            pub fn push(&mut self, command: Command) {
-                self.0.commands.push(command);
-            }
-
-            /// How many commands it holds.
-            pub fn len(&self) -> usize {
-                self.0.commands.len()
-            }
-
             /// Whether it holds no command.
             pub fn is_empty(&self) -> bool {
-                self.0.commands.is_empty()
+                self.len() == 0
             }
         }
 
@@ -89,19 +105,34 @@ macro_rules! batch {
             fn dispatch<T>(self, command: Command, convert: Convert<T>) -> Ticket<T> {
                 let index = self.len();
                 self.push(command);
-                Ticket { batch: self.0.id, index, convert }
+                Ticket { batch: self.id, index, convert }
+            }
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self::new()
             }
         }
 
         impl Extend<Command> for $name {
             fn extend<I: IntoIterator<Item = Command>>(&mut self, commands: I) {
-                self.0.commands.extend(commands);
+                commands.into_iter().for_each(|command| self.push(command));
             }
         }
 
         impl FromIterator<Command> for $name {
             fn from_iter<I: IntoIterator<Item = Command>>(commands: I) -> Self {
-                Self(Batch { commands: commands.into_iter().collect(), ..Batch::default() })
+                let commands = commands.into_iter();
+                let mut batch = Self::with_capacity(commands.size_hint().0);
+                batch.extend(commands);
+                batch
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name)).field("len", &self.len()).finish_non_exhaustive()
             }
         }
     };
@@ -123,31 +154,15 @@ impl<T> fmt::Debug for Ticket<T> {
 }
 
 /// The result of each command of a [`Pipeline`] or a [`Transaction`].
-#[derive(Debug)]
 #[must_use = "each command has its own result; `take` them, or `check` that none failed"]
 pub struct Replies {
     batch: BatchId,
-    replies: Vec<Reply>,
-}
-
-/// One command's result, with its name in case reading the result fails.
-#[derive(Debug)]
-pub(crate) struct Reply {
-    pub(crate) name: Cow<'static, str>,
-    pub(crate) result: Result<Value, Error>,
-}
-
-#[cfg(feature = "std")]
-impl Reply {
-    #[inline]
-    pub(crate) fn read<T>(self, convert: Convert<T>) -> Result<T, Error> {
-        convert(self.result?).map_err(|error| error.during(&self.name))
-    }
+    requests: Vec<Request>,
 }
 
 impl Replies {
-    pub(crate) fn new(batch: BatchId, replies: Vec<Reply>) -> Self {
-        Self { batch, replies }
+    pub(super) fn new(batch: BatchId, requests: Vec<Request>) -> Self {
+        Self { batch, requests }
     }
 
     /// The result of the command that `ticket` stands for.
@@ -158,11 +173,8 @@ impl Replies {
     /// pipeline or transaction is an error too.
     #[inline]
     pub fn take<T>(&mut self, ticket: Ticket<T>) -> Result<T, Error> {
-        match self.replies.get_mut(ticket.index).filter(|_| ticket.batch == self.batch) {
-            Some(Reply { name, result: Ok(value) }) => {
-                (ticket.convert)(core::mem::take(value)).map_err(|error| error.during(name))
-            }
-            Some(Reply { result: Err(error), .. }) => Err(error.clone()),
+        match self.requests.get_mut(ticket.index).filter(|_| ticket.batch == self.batch) {
+            Some(request) => request.read(ticket.convert),
             None => Err(Error::invalid("the ticket belongs to another pipeline or transaction")),
         }
     }
@@ -173,22 +185,27 @@ impl Replies {
     ///
     /// The error of the first that did.
     pub fn check(&self) -> Result<(), Error> {
-        let failure = self.replies.iter().find_map(|reply| reply.result.as_ref().err());
-        failure.cloned().map_or(Ok(()), Err)
+        self.requests.iter().find_map(Request::error).cloned().map_or(Ok(()), Err)
     }
 
     /// Every result, in the order of the commands. A reply that was taken reads as null.
     pub fn into_results(self) -> impl ExactSizeIterator<Item = Result<Value, Error>> {
-        self.replies.into_iter().map(|reply| reply.result)
+        self.requests.into_iter().map(|mut request| request.take_result())
     }
 
     /// How many commands there were.
     pub fn len(&self) -> usize {
-        self.replies.len()
+        self.requests.len()
     }
 
     /// Whether there were no commands.
     pub fn is_empty(&self) -> bool {
-        self.replies.is_empty()
+        self.requests.is_empty()
+    }
+}
+
+impl fmt::Debug for Replies {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.requests.iter().filter_map(Request::result)).finish()
     }
 }
