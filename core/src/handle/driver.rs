@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
-use std::{io, mem};
+use std::{io, mem, time::Duration};
 
 use super::dial::Dialer;
 use super::events::Listeners;
@@ -19,6 +19,9 @@ use crate::{Error, ErrorKind, Instant};
 
 /// How many rounds one poll may run before the executor's other tasks have their turn.
 const ROUNDS: usize = 8;
+
+/// A timer that is later than this was not merely rounded up.
+const STALL: Duration = Duration::from_millis(50);
 
 /// Enough that a pipeline's replies come in a few reads, and little enough to stay in cache.
 const READ_BYTES: usize = 64 * 1024;
@@ -68,6 +71,17 @@ impl Wake for ConnectionWaker {
         let driver = woken.1.take();
         drop(woken);
         driver.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Woken {
+    /// Leaves `driver` to be woken by the next socket, unless one is ready now.
+    fn sleep(&self, driver: &Waker) -> bool {
+        let mut woken = lock(&self.0);
+        let idle = woken.0.is_empty();
+        let _stale = mem::replace(&mut woken.1, idle.then(|| driver.clone()));
+        drop(woken);
+        idle
     }
 }
 
@@ -151,6 +165,20 @@ impl Driver {
         Poll::Pending
     }
 
+    fn poll_connections(&mut self) {
+        let mut due = mem::take(&mut self.due);
+        due.append(&mut lock(&self.woken.0).0);
+        // If the process was stopped or starved, the runtime may not know yet what came meanwhile.
+        if self.timer.as_ref().is_some_and(|(at, _)| *at + STALL < self.hub.now()) {
+            self.timer = None;
+            due.extend(self.connections.keys());
+        }
+        due.sort_unstable();
+        due.dedup();
+        due.drain(..).for_each(|id| self.poll_connection(id));
+        self.due = due;
+    }
+
     fn poll_connection(&mut self, id: ConnectionId) {
         let Some(Connection { waker, stage }) = self.connections.get_mut(&id) else { return };
         let cx = &mut Context::from_waker(waker);
@@ -207,25 +235,15 @@ impl Future for Driver {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.get_mut();
         for _ in 0..ROUNDS {
+            // Sockets come before timers, or a reply that has arrived could be taken for silence.
+            this.poll_connections();
             let deadline = this.drain(cx.waker());
             let acted = !this.actions.is_empty();
             if this.act().is_ready() {
                 return Poll::Ready(());
             }
-
-            let mut woken = lock(&this.woken.0);
-            this.due.append(&mut woken.0);
-            let idle = !acted && this.due.is_empty();
-            let _stale = mem::replace(&mut woken.1, idle.then(|| cx.waker().clone()));
-            drop(woken);
-
-            let mut due = mem::take(&mut this.due);
-            due.sort_unstable();
-            due.dedup();
-            due.drain(..).for_each(|id| this.poll_connection(id));
-            this.due = due;
-
-            if !this.poll_fetch(cx) && idle && !this.poll_timer(deadline, cx) {
+            let busy = this.poll_fetch(cx) || acted || this.poll_timer(deadline, cx);
+            if !busy && this.woken.sleep(cx.waker()) {
                 return Poll::Pending;
             }
         }

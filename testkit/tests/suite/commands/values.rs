@@ -71,7 +71,7 @@ fn a_value_that_cannot_be_encoded_is_never_sent() {
 #[test]
 fn typed_commands_join_pipelines_and_transactions() {
     everywhere(|c| {
-        let mut pipeline = Pipeline::new();
+        let mut pipeline = crate::slotwise::Pipeline::new();
         let added = pipeline.zadd("b", [('x', 1.5)]);
         let range = pipeline.zrange_withscores::<char>("b", ZRange::all());
         let refused = pipeline.setex("a", 1, Duration::ZERO);
@@ -80,7 +80,7 @@ fn typed_commands_join_pipelines_and_transactions() {
         assert_eq!(replies.take(range).unwrap(), [('x', 1.5)]);
         assert_eq!(replies.take(refused).unwrap_err().kind(), ErrorKind::InvalidCommand);
 
-        let mut transaction = Transaction::new();
+        let mut transaction = crate::slotwise::Transaction::new();
         let popped = transaction.zpopmin::<char>("b");
         let kind = transaction.key_type("b");
         let mut replies = c.exec(transaction).done().unwrap();
