@@ -74,11 +74,12 @@ fn callers_get_their_own_replies_and_see_each_others_writes() {
 fn leases_subscriptions_and_scans_can_pass_from_thread_to_thread() {
     everywhere_with(spread, |client, run| {
         let lease = elsewhere(|| client.lease_for(run).done().unwrap());
-        let mut subscription = elsewhere(|| client.subscribe(run).done().unwrap());
+        // Engines may pick different nodes for a plain channel, and the cluster bus can lose messages.
+        let mut subscription = elsewhere(|| client.ssubscribe(run).done().unwrap());
         let mut ids = BTreeSet::new();
         for n in 0..2 * ENGINES {
             ids.insert(elsewhere(|| lease.client_id().done().unwrap()));
-            elsewhere(|| client.publish(run, n).done().unwrap());
+            elsewhere(|| client.spublish(run, n).done().unwrap());
             let message = elsewhere(|| next_message(&mut subscription).unwrap());
             assert_eq!(message.read::<usize>().unwrap(), n);
         }

@@ -4,6 +4,11 @@ use std::collections::BTreeSet;
 
 use super::prelude::*;
 
+/// A node that a starved machine makes suspect would lose its channels, which is a gap.
+fn everywhere(test: impl Fn(&Client, &str)) {
+    everywhere_with(|config| config.silence_timeout(PATIENCE), test);
+}
+
 #[track_caller]
 fn next_text(subscription: &mut Subscription) -> String {
     next_message(subscription).unwrap().read().unwrap()

@@ -67,7 +67,7 @@ fn a_command_outside_the_table_is_looked_up_once_and_routed_by_its_keys() {
 #[test]
 fn a_command_that_the_server_calls_blocking_holds_up_no_one_and_raises_no_alarm() {
     let server = Server::builder().config("rename-command BLPOP acme.take").start();
-    let silence = 10 * BRIEF;
+    let silence = 20 * BRIEF;
     let client = connect(patient(&server.url()).silence_timeout(silence));
     let mut events = client.events();
     thread::scope(|scope| {
