@@ -14,6 +14,8 @@ mod error;
 pub mod handle;
 pub mod redirect;
 pub mod resp;
+#[cfg(feature = "sim")]
+pub mod sim;
 pub mod slot;
 mod time;
 pub mod topology;

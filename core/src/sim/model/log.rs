@@ -1,0 +1,215 @@
+//! What really happened, for the checker and for the timeline.
+
+use std::fmt::{self, Write};
+use std::{iter, net::SocketAddr, sync::Arc};
+
+use bytes::Bytes;
+
+use super::{HostId, LinkId, NodeId, RequestId, Stamp, server};
+use crate::Value;
+
+/// How much of a command or reply a line of the timeline shows.
+const WIDTH: usize = 100;
+
+#[derive(Default)]
+pub(crate) struct Log {
+    /// Faults, and changes of topology.
+    pub(crate) notes: Vec<(Stamp, String)>,
+    pub(crate) dials: Vec<(Stamp, HostId, SocketAddr)>,
+    pub(crate) links: Vec<Connection>,
+    pub(crate) requests: Vec<Request>,
+    pub(crate) pushes: Vec<Push>,
+    /// Keys whose latest value the servers themselves threw away.
+    pub(crate) discards: Vec<(Stamp, Bytes)>,
+}
+
+pub(crate) struct Connection {
+    pub(crate) host: HostId,
+    pub(crate) node: NodeId,
+    pub(crate) opened: Stamp,
+    /// When the client closed it, or found it closed.
+    pub(crate) ended: Option<Stamp>,
+}
+
+/// A command that a client wrote in full, whether or not it arrived.
+pub(crate) struct Request {
+    pub(crate) link: LinkId,
+    /// The one before it on the same link.
+    pub(crate) previous: Option<RequestId>,
+    /// The name, in capitals, and the arguments.
+    pub(crate) args: Arc<[Bytes]>,
+    pub(crate) size: u64,
+    /// When the socket took its first byte.
+    pub(crate) written: Stamp,
+    pub(crate) answer: Option<Answer>,
+    /// When the client read the last byte of the reply.
+    pub(crate) read: Option<Stamp>,
+}
+
+pub(crate) struct Answer {
+    pub(crate) at: Stamp,
+    pub(crate) reply: Value,
+    pub(crate) effect: Effect,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effect {
+    Refused,
+    /// It waits for an `EXEC`, and becomes `Ran` if that succeeds.
+    Queued,
+    Ran {
+        /// Whether a replica had already taken this node's place, unknown to it.
+        deposed: bool,
+        /// The `EXEC` that ran it.
+        exec: Option<RequestId>,
+    },
+}
+
+impl Request {
+    pub(crate) fn is(&self, name: &str) -> bool {
+        self.args[0] == name.as_bytes()
+    }
+
+    /// Its first key or sharded channel.
+    pub(crate) fn key(&self) -> Option<&Bytes> {
+        server::first_key(&self.args)
+    }
+
+    /// Its answer, if it ran.
+    pub(crate) fn run(&self) -> Option<&Answer> {
+        self.answer.as_ref().filter(|answer| matches!(answer.effect, Effect::Ran { .. }))
+    }
+}
+
+/// Something that a server sent unasked.
+pub(crate) struct Push {
+    pub(crate) link: LinkId,
+    pub(crate) kind: PushKind,
+    pub(crate) sent: Stamp,
+    pub(crate) read: Option<Stamp>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum PushKind {
+    Message {
+        channel: Bytes,
+        payload: Bytes,
+    },
+    /// A sharded channel's slot has left the node.
+    Evicted {
+        channel: Bytes,
+    },
+    /// Of one key, or of all.
+    Invalidation(Option<Bytes>),
+}
+
+/// One line of a timeline.
+pub(crate) struct Line {
+    pub(crate) at: Stamp,
+    /// The client concerned, if it is about just one.
+    pub(crate) host: Option<HostId>,
+    pub(crate) text: String,
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (time, text) = (self.at.time, &self.text);
+        write!(f, "{:4}.{:06}  ", time.as_secs(), time.subsec_micros())?;
+        match self.host {
+            Some(host) => writeln!(f, "{host} {text}"),
+            None => writeln!(f, "== {text}"),
+        }
+    }
+}
+
+impl Log {
+    pub(crate) fn dial(&mut self, at: Stamp, host: HostId, address: SocketAddr) {
+        self.dials.push((at, host, address));
+    }
+
+    pub(crate) fn link(&self, link: LinkId) -> &Connection {
+        &self.links[link.0]
+    }
+
+    /// `request` and those before it on its link, latest first.
+    pub(crate) fn trail<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = &'a Request> {
+        iter::successors(Some(request), |request| request.previous.map(|id| &self.requests[id.0]))
+    }
+
+    /// Everything, in order.
+    pub(crate) fn lines(&self) -> Vec<Line> {
+        let note = |(at, text): &(Stamp, String)| Line { at: *at, host: None, text: text.clone() };
+        let mut lines: Vec<_> = self.notes.iter().map(note).collect();
+        for &(at, host, address) in &self.dials {
+            lines.push(Line { at, host: Some(host), text: format!("dials {address}") });
+        }
+        let mut add = |at, link: LinkId, arrow, text: &str| {
+            let Connection { host, node, .. } = self.link(link);
+            let text = format!("{arrow} {node}/{}  {text}", link.0);
+            lines.push(Line { at, host: Some(*host), text });
+        };
+        for (index, link) in self.links.iter().enumerate() {
+            add(link.opened, LinkId(index), "--", "connected");
+            link.ended.into_iter().for_each(|at| add(at, LinkId(index), "--", "closed"));
+        }
+        for Request { link, args, written, answer, read, .. } in &self.requests {
+            let command = words(args.iter().map(|arg| &arg[..]));
+            add(*written, *link, "->", &command);
+            let Some(Answer { at, reply, effect }) = answer else { continue };
+            let verb = match effect {
+                Effect::Refused => "refuses",
+                Effect::Queued => "queues",
+                Effect::Ran { deposed: false, .. } => "runs",
+                Effect::Ran { deposed: true, .. } => "runs, though deposed,",
+            };
+            let unread = if read.is_some() { "" } else { " (never read)" };
+            add(*at, *link, "<-", &format!("{verb} {command}: {}{unread}", brief(reply)));
+        }
+        for Push { link, kind, sent, read } in &self.pushes {
+            let text = match kind {
+                PushKind::Message { channel, payload } => words([b"message", &**channel, payload]),
+                PushKind::Evicted { channel } => words([b"sunsubscribe", &**channel]),
+                PushKind::Invalidation(key) => {
+                    words([b"invalidate", key.as_deref().unwrap_or(b"all")])
+                }
+            };
+            let unread = if read.is_some() { "" } else { " (never read)" };
+            add(*sent, *link, "<-", &format!("pushes {text}{unread}"));
+        }
+        lines.sort_by_key(|line| line.at);
+        lines
+    }
+}
+
+/// A command as one would type it.
+pub(crate) fn words<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
+    let mut text = String::new();
+    for part in parts {
+        let _ = write!(text, "{} ", part[..part.len().min(WIDTH)].escape_ascii());
+    }
+    text.pop();
+    clip(text)
+}
+
+/// A reply in a few words.
+pub(crate) fn brief(reply: &Value) -> String {
+    match reply {
+        Value::Error(error) => clip(format!("-{error}")),
+        Value::Int(number) => number.to_string(),
+        Value::Null => "nil".into(),
+        _ => match (reply.as_bytes(), reply.as_slice()) {
+            (Some(text), _) => words([text]),
+            (_, Some(items)) => {
+                clip(format!("[{}]", items.iter().map(brief).collect::<Vec<_>>().join(", ")))
+            }
+            _ => reply.describe().into(),
+        },
+    }
+}
+
+fn clip(text: String) -> String {
+    match text.char_indices().nth(WIDTH) {
+        Some((end, _)) => format!("{}...", &text[..end]),
+        None => text,
+    }
+}

@@ -1,0 +1,170 @@
+//! The world that clients run in: a clock, a network and servers. None of it knows of the client.
+
+mod clock;
+mod fleet;
+mod layout;
+mod log;
+mod network;
+mod server;
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::task::{Poll, Waker};
+use std::{fmt, io, time::Duration};
+
+use fastrand::Rng;
+
+use clock::Clock;
+pub(super) use clock::{Event, Stamp};
+pub(super) use fleet::{Fleet, SEED_HOST, Shape};
+pub(super) use layout::{Mode, PORT, SERVICE, ShardId};
+pub(super) use log::{Answer, Effect, Line, Log, Push, PushKind, Request, brief, words};
+pub(super) use network::{Direction, Network};
+pub(super) use server::Process;
+
+/// The machine that a client runs on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct HostId(pub(super) usize);
+
+/// A server or a sentinel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct NodeId(pub(super) usize);
+
+/// A TCP connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct LinkId(pub(super) usize);
+
+/// One sending of one command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct RequestId(pub(super) usize);
+
+impl fmt::Display for HostId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "client{}", self.0)
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "node{}", self.0)
+    }
+}
+
+/// How the network and the servers are set up. The random search varies all of it.
+#[derive(Clone, Debug)]
+pub(super) struct Conditions {
+    /// The least time that a packet takes, one way.
+    pub(super) latency: Duration,
+    /// How many bytes a socket takes before the server must read some.
+    pub(super) window: u64,
+    /// How many reads, writes and packets in 256 are cut short.
+    pub(super) fragmentation: u8,
+    pub(super) replication_lag: Duration,
+    /// `cluster-require-full-coverage`.
+    pub(super) full_coverage: bool,
+    /// Whether an ACL denies `CLUSTER SLOTS`.
+    pub(super) slots_denied: bool,
+}
+
+impl Default for Conditions {
+    fn default() -> Self {
+        Self {
+            latency: Duration::from_micros(250),
+            window: 256 << 10,
+            fragmentation: 16,
+            replication_lag: Duration::from_millis(1),
+            full_coverage: false,
+            slots_denied: false,
+        }
+    }
+}
+
+/// What every part of the model draws on.
+pub(super) struct Env {
+    pub(super) clock: Clock,
+    pub(super) rng: Rng,
+    pub(super) log: Log,
+    pub(super) conditions: Conditions,
+    /// To be woken once the world is unlocked.
+    pub(super) woken: Vec<Waker>,
+    /// To be woken when a client next writes a command with a key.
+    pub(super) tripwires: Vec<Waker>,
+}
+
+impl Env {
+    /// How long the next packet takes.
+    pub(super) fn latency(&mut self) -> Duration {
+        let least = self.conditions.latency;
+        between(&mut self.rng, least..2 * least)
+    }
+
+    /// Puts a line in the timeline.
+    pub(super) fn note(&mut self, text: String) {
+        self.log.notes.push((self.clock.stamp(), text));
+    }
+
+    /// All of `length`, or now and then a part of it.
+    fn fragment(&mut self, length: u64) -> u64 {
+        let cut = length > 1 && self.rng.u8(..) < self.conditions.fragmentation;
+        if cut { self.rng.u64(1..length) } else { length }
+    }
+}
+
+pub(super) fn between(rng: &mut Rng, range: Range<Duration>) -> Duration {
+    Duration::from_nanos(rng.u64(range.start.as_nanos() as u64..=range.end.as_nanos() as u64))
+}
+
+pub(super) struct World {
+    pub(super) env: Env,
+    pub(super) net: Network,
+    pub(super) fleet: Fleet,
+    /// How many clients have been given a host of their own.
+    pub(super) hosts: usize,
+}
+
+impl World {
+    pub(super) fn new(rng: Rng, shape: Shape, conditions: Conditions) -> Self {
+        let (mut clock, log) = (Clock::default(), Log::default());
+        clock.after(Duration::ZERO, Event::Review);
+        let env = Env { clock, rng, log, conditions, woken: Vec::new(), tripwires: Vec::new() };
+        Self { env, net: Network::default(), fleet: Fleet::new(shape), hosts: 0 }
+    }
+
+    /// Lets time pass until the next event, and carries it out.
+    pub(super) fn step(&mut self) {
+        let Self { env, net, fleet, .. } = self;
+        match env.clock.advance().expect("each review books the next") {
+            Event::Wake(waker) => env.woken.push(waker),
+            Event::Arrive(link, direction, offset) => {
+                if net.arrive(env, link, direction, offset) && direction == Direction::ToNode {
+                    fleet.server_mut(net.node(link)).serve(env, net, link);
+                }
+            }
+            Event::Serve(link) => fleet.server_mut(net.node(link)).serve(env, net, link),
+            Event::Replicate(from, offset, change) => {
+                fleet.replicate(env, net, from, offset, &change)
+            }
+            Event::Relay(from, message) => fleet.relay(env, net, from, &message),
+            Event::Expire(node, key) => fleet.server_mut(node).expire(env, net, key),
+            Event::Review => fleet.review(env, net),
+        }
+    }
+
+    pub(super) fn is_partitioned(&self, node: NodeId) -> bool {
+        self.fleet.server(node).isolated || !self.net.is_clear(node)
+    }
+
+    /// Answers a SYN, or is pending if the SYN or its answer is lost.
+    pub(super) fn accept(&mut self, host: HostId, address: SocketAddr) -> Poll<io::Result<LinkId>> {
+        let Some(node) = self.fleet.at(address.ip()).filter(|&node| self.net.is_clear(node)) else {
+            return Poll::Pending;
+        };
+        let server = self.fleet.server_mut(node);
+        if server.process == Process::Down || address.port() != PORT {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionRefused.into()));
+        }
+        let link = self.net.open(&mut self.env, host, node);
+        server.accept(link);
+        Poll::Ready(Ok(link))
+    }
+}

@@ -1,0 +1,214 @@
+//! What a server says about itself and its peers.
+
+use std::fmt::Write;
+
+use bytes::Bytes;
+
+use super::super::{Env, Mode, NodeId, PORT, SERVICE};
+use super::reply::{Reply, count, error, map, unknown_subcommand, word};
+use super::session::Session;
+use super::{Server, admit};
+use crate::slot::Slot;
+use crate::{Protocol, Value};
+
+/// The release whose replies the model copies.
+const VERSION: &str = "7.0.15";
+
+pub(super) fn hello(server: &Server, session: &Session) -> Value {
+    let role =
+        (!server.is_sentinel()).then(|| ("role", word(role_name(server, server.id, "replica"))));
+    let fields = [
+        ("server", word("redis")),
+        ("version", word(VERSION)),
+        ("proto", Value::Int(if session.protocol == Protocol::Resp3 { 3 } else { 2 })),
+        ("id", count(session.link.0)),
+        ("mode", word(mode(server))),
+    ];
+    map(fields.into_iter().chain(role).chain([("modules", Value::Array(Vec::new()))]))
+}
+
+pub(super) fn info(server: &Server) -> Value {
+    let (mode, role) = (mode(server), role_name(server, server.id, "slave"));
+    let (node, boot) = (server.id.0, server.boots);
+    let cluster = u8::from(server.view.mode == Mode::Cluster);
+    text(format!(
+        "# Server\r\nredis_version:{VERSION}\r\nredis_mode:{mode}\r\nrun_id:{node:020x}{boot:020x}\r\n\
+         \r\n# Replication\r\nrole:{role}\r\n\r\n# Cluster\r\ncluster_enabled:{cluster}\r\n"
+    ))
+}
+
+pub(super) fn role(server: &Server) -> Value {
+    let (view, offset) = (&server.view, server.offset);
+    Value::Array(match view.leader(server.id) {
+        None => vec![word("sentinel"), Value::Array(vec![word(SERVICE)])],
+        Some(leader) if leader == server.id => {
+            let replicas = view.replicas(leader).filter(|&node| !view.has_failed(node));
+            let replica =
+                |node| vec![ip(server, node), PORT.to_string().into(), offset.to_string().into()];
+            let replicas = replicas.map(replica).map(Value::Array).collect();
+            vec![word("master"), count(offset as usize), Value::Array(replicas)]
+        }
+        Some(leader) => {
+            let linked = server.copy_of == Some(leader) && !view.has_failed(leader);
+            let state = word(if linked { "connected" } else { "connect" });
+            vec![
+                word("slave"),
+                ip(server, leader),
+                count(PORT.into()),
+                state,
+                count(offset as usize),
+            ]
+        }
+    })
+}
+
+pub(super) fn cluster(server: &Server, env: &Env, args: &[Bytes]) -> Reply {
+    Ok(match (&args[1].to_ascii_uppercase()[..], &args[2..]) {
+        (b"SLOTS", []) if env.conditions.slots_denied => {
+            return Err(error(
+                "NOPERM this user has no permissions to run the 'cluster|slots' command",
+            ));
+        }
+        (b"SLOTS", []) => slots(server),
+        (b"SHARDS", []) => shards(server),
+        (b"NODES", []) => nodes(server),
+        (b"MYID", []) => id(server.id).into(),
+        (b"KEYSLOT", [key]) => count(Slot::of(key).index()),
+        (b"INFO", []) => {
+            let state = if admit::is_down(server, env) { "fail" } else { "ok" };
+            text(format!("cluster_state:{state}\r\n"))
+        }
+        _ => return Err(unknown_subcommand(args)),
+    })
+}
+
+fn slots(server: &Server) -> Value {
+    let view = &server.view;
+    let entry =
+        |node| Value::Array(vec![ip(server, node), count(PORT.into()), id(node).into(), map([])]);
+    let ranges = view.ranges().map(|(range, shard)| {
+        // A failed primary is listed until it is replaced. Failed replicas are left out.
+        let primary = view.primary(shard);
+        let replicas = view.replicas(primary).filter(|&node| !view.has_failed(node));
+        let ends = [*range.start(), *range.end()].map(|slot| count(slot.into()));
+        Value::Array(
+            ends.into_iter().chain([primary].into_iter().chain(replicas).map(entry)).collect(),
+        )
+    });
+    Value::Array(ranges.collect())
+}
+
+fn shards(server: &Server) -> Value {
+    let view = &server.view;
+    let entry = |node| {
+        map([
+            ("id", id(node).into()),
+            ("port", count(PORT.into())),
+            ("ip", ip(server, node)),
+            ("endpoint", ip(server, node)),
+            ("role", word(role_name(server, node, "replica"))),
+            ("replication-offset", count(server.offset as usize)),
+            ("health", word(if view.has_failed(node) { "fail" } else { "online" })),
+        ])
+    };
+    let shards = view.primaries().map(|primary| {
+        let owned = view.ranges().filter(|&(_, shard)| view.primary(shard) == primary);
+        let ends = owned.flat_map(|(range, _)| [*range.start(), *range.end()]);
+        let nodes = [primary].into_iter().chain(view.replicas(primary)).map(entry);
+        map([
+            ("slots", Value::Array(ends.map(|slot| count(slot.into())).collect())),
+            ("nodes", Value::Array(nodes.collect())),
+        ])
+    });
+    Value::Array(shards.collect())
+}
+
+fn nodes(server: &Server) -> Value {
+    let (view, mut out) = (&server.view, String::new());
+    for node in view.nodes() {
+        let myself = if node == server.id { "myself," } else { "" };
+        let role = role_name(server, node, "slave");
+        let (fail, link) =
+            if view.has_failed(node) { (",fail", "disconnected") } else { ("", "connected") };
+        let leader = view.leader(node).filter(|&leader| leader != node).map_or("-".into(), id);
+        let (name, address, bus, epoch) = (id(node), view.address(node), PORT + 10_000, view.epoch);
+        let _ =
+            write!(out, "{name} {address}@{bus} {myself}{role}{fail} {leader} 0 0 {epoch} {link}");
+        for (range, _) in view.ranges().filter(|&(_, shard)| view.primary(shard) == node) {
+            let _ = match range.into_inner() {
+                (first, last) if first == last => write!(out, " {first}"),
+                (first, last) => write!(out, " {first}-{last}"),
+            };
+        }
+        for &(slot, to) in view.moves.iter().filter(|_| node == server.id) {
+            let _ = match (view.primary(view.owner(slot)), view.primary(to)) {
+                (source, target) if source == node => write!(out, " [{slot}->-{}]", id(target)),
+                (source, target) if target == node => write!(out, " [{slot}-<-{}]", id(source)),
+                _ => Ok(()),
+            };
+        }
+        out.push('\n');
+    }
+    text(out)
+}
+
+pub(super) fn sentinel(server: &Server, args: &[Bytes]) -> Reply {
+    let (view, primary) = (&server.view, server.view.primaries[0]);
+    let entry = |node, kind: &str, extra: (&'static str, Value)| {
+        let down = if view.has_failed(node) { "s_down," } else { "" };
+        let name = if node == primary { SERVICE.into() } else { view.address(node).to_string() };
+        map([
+            ("name", name.into()),
+            ("ip", ip(server, node)),
+            ("port", PORT.to_string().into()),
+            ("runid", id(node).into()),
+            ("flags", format!("{down}{kind}").into()),
+            extra,
+        ])
+    };
+    let [_, question, service] = args else { return Err(unknown_subcommand(args)) };
+    Ok(match (&question.to_ascii_uppercase()[..], service == SERVICE) {
+        (b"GET-MASTER-ADDR-BY-NAME", false) => Value::Null,
+        (b"GET-MASTER-ADDR-BY-NAME", true) => {
+            Value::Array(vec![ip(server, primary), PORT.to_string().into()])
+        }
+        (b"MASTER" | b"REPLICAS" | b"SLAVES" | b"SENTINELS", false) => {
+            return Err(error("ERR No such master with that name"));
+        }
+        (b"MASTER", _) => entry(primary, "master", ("config-epoch", view.epoch.to_string().into())),
+        (b"REPLICAS" | b"SLAVES", _) => {
+            let replica = |node| entry(node, "slave", ("master-link-status", word("ok")));
+            Value::Array(view.replicas(primary).map(replica).collect())
+        }
+        (b"SENTINELS", _) => {
+            let peer = |node| entry(node, "sentinel", ("voted-leader", word("?")));
+            Value::Array(view.sentinels().filter(|&node| node != server.id).map(peer).collect())
+        }
+        _ => return Err(unknown_subcommand(args)),
+    })
+}
+
+fn mode(server: &Server) -> &'static str {
+    match server.view.mode {
+        _ if server.is_sentinel() => "sentinel",
+        Mode::Cluster => "cluster",
+        Mode::Standalone => "standalone",
+    }
+}
+
+/// Replies differ in what they call a replica.
+fn role_name(server: &Server, node: NodeId, replica: &'static str) -> &'static str {
+    if server.view.is_primary(node) { "master" } else { replica }
+}
+
+fn ip(server: &Server, node: NodeId) -> Value {
+    server.view.address(node).ip().to_string().into()
+}
+
+fn id(node: NodeId) -> String {
+    format!("{:040x}", node.0)
+}
+
+fn text(text: String) -> Value {
+    Value::Verbatim { format: *b"txt", text: text.into() }
+}

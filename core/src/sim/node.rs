@@ -1,0 +1,248 @@
+//! What a scenario can do to a node.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+
+use super::Sim;
+use super::model::{Direction, NodeId, Process, World};
+use crate::Address;
+use crate::slot::Slot;
+
+/// A model server or sentinel.
+///
+/// Its peers mark it as failed after 1.5 s without contact, if a majority of the primaries or
+/// sentinels is left. A replica takes its place about half a second later.
+#[derive(Clone)]
+pub struct Node {
+    sim: Sim,
+    pub(super) id: NodeId,
+}
+
+/// Which of a node's packets are lost. TCP sends them again once the partition heals.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Partition {
+    /// Those from clients.
+    Requests,
+    /// Those to clients. Commands still run.
+    Replies,
+    /// Those from and to clients. Its peers see nothing wrong.
+    Clients,
+    /// Those from and to other nodes. Clients can go on writing to it, in vain.
+    Peers,
+    /// All of them.
+    Everyone,
+}
+
+impl Node {
+    pub(super) fn new(sim: &Sim, id: NodeId) -> Self {
+        Self { sim: sim.clone(), id }
+    }
+
+    /// The address that it announces.
+    pub fn address(&self) -> Address {
+        self.sim.with(|world| world.fleet.layout.address(self.id)).into()
+    }
+
+    /// Whether it is its shard's primary, whatever it believes.
+    pub fn is_primary(&self) -> bool {
+        self.sim.with(|world| world.fleet.layout.is_primary(self.id))
+    }
+
+    /// Its replicas, up or not.
+    pub fn replicas(&self) -> Vec<Self> {
+        self.sim.select(|world| world.fleet.layout.replicas(self.id).collect())
+    }
+
+    /// Kills the process. Its connections are reset, and new ones are refused.
+    pub fn crash(&self) {
+        self.act("crashes", |world| self.set_process(world, Process::Down));
+    }
+
+    /// Starts it again with its data, killing it first if need be. It answers `LOADING` for the
+    /// time given.
+    pub fn restart(&self, loading: Duration) {
+        self.act(format_args!("restarts, and loads for {loading:.0?}"), |world| {
+            self.set_process(world, Process::Down);
+            self.set_process(world, Process::Running);
+            let until = world.env.clock.now().saturating_add(loading);
+            world.fleet.server_mut(self.id).loading_until = until;
+        });
+    }
+
+    /// Stops the process, as `SIGSTOP` does. Connections stay open, and new ones are accepted.
+    pub fn freeze(&self) {
+        self.switch("freezes", Process::Running, Process::Frozen);
+    }
+
+    /// Lets a frozen process go on. It runs what it was sent before it hears any news.
+    pub fn thaw(&self) {
+        self.switch("thaws", Process::Frozen, Process::Running);
+    }
+
+    /// Loses some of its packets until [`heal`](Self::heal) is called.
+    pub fn partition(&self, partition: Partition) {
+        use Direction::{ToClient, ToNode};
+        let (what, ways, isolated): (_, &[_], _) = match partition {
+            Partition::Requests => ("stops receiving from clients", &[ToNode], false),
+            Partition::Replies => ("stops reaching clients", &[ToClient], false),
+            Partition::Clients => ("is cut off from clients", &[ToNode, ToClient], false),
+            Partition::Peers => ("is cut off from its peers", &[], true),
+            Partition::Everyone => ("is cut off from everyone", &[ToNode, ToClient], true),
+        };
+        self.act(what, |world| {
+            ways.iter().for_each(|&way| world.net.block(self.id, way));
+            if isolated {
+                world.fleet.server_mut(self.id).set_isolated(&world.env, true);
+            }
+        });
+    }
+
+    /// Ends its partitions.
+    pub fn heal(&self) {
+        self.act("is reachable again", |World { env, net, fleet, .. }| {
+            net.unblock(env, self.id);
+            fleet.server_mut(self.id).set_isolated(env, false);
+        });
+    }
+
+    /// Closes its connections, as `CLIENT KILL` does. Replies on their way may be cut short.
+    pub fn kill_connections(&self) {
+        self.act("kills its connections", |World { env, net, fleet, .. }| {
+            fleet.server_mut(self.id).drop_clients(env, net);
+        });
+    }
+
+    /// Makes its connections go silent for good, as a NAT that forgets them does. New ones work.
+    pub fn sever_connections(&self) {
+        self.act("has its connections silently severed", |world| world.net.sever(self.id));
+    }
+
+    /// Keeps gossip from it for `span`, so that its slot map and its redirects go stale.
+    pub fn delay_gossip(&self, span: Duration) {
+        self.act(format_args!("hears no gossip for {span:.0?}"), |world| {
+            world.fleet.server_mut(self.id).deaf_until = world.env.clock.now().saturating_add(span);
+        });
+    }
+
+    /// Gives it a new IP address. Its connections and its old address go silent.
+    pub fn change_address(&self) {
+        self.sim.with(|World { env, net, fleet, .. }| fleet.relocate(env, net, self.id));
+    }
+
+    /// Makes this replica the primary, in a planned failover. It first gets every write so far.
+    ///
+    /// # Panics
+    ///
+    /// If it is not a replica.
+    pub fn promote(&self) {
+        let leader = self.sim.with(|world| world.fleet.layout.leader(self.id));
+        assert!(leader.is_some_and(|leader| leader != self.id), "{self:?} is not a replica");
+        self.sim.with(|World { env, net, fleet, .. }| fleet.hand_over(env, net, self.id));
+    }
+
+    /// Adds a replica to its shard.
+    ///
+    /// # Panics
+    ///
+    /// If it is a sentinel.
+    pub fn add_replica(&self) -> Self {
+        let shard = self.sim.with(|world| world.fleet.layout.shard(self.id));
+        assert!(shard.is_some(), "{self:?} is a sentinel, which has no replicas");
+        Self::new(&self.sim, self.sim.with(|world| world.fleet.add(&mut world.env, shard)))
+    }
+
+    /// Takes it out of the deployment and shuts it down. A primary first leaves its slots, keys
+    /// and replicas to the first of the other primaries.
+    ///
+    /// # Panics
+    ///
+    /// If it is the only primary.
+    pub fn remove(&self) {
+        let heir = self.sim.with(|world| world.fleet.layout.primaries().find(|&id| id != self.id));
+        let Some(heir) = heir else { panic!("{self:?} is the only primary") };
+        self.sim.with(|World { env, net, fleet, .. }| fleet.remove(env, net, self.id, heir));
+    }
+
+    /// Begins to move the slot of `key` to this primary. Its owner now answers `ASK` for the keys
+    /// that it lacks.
+    ///
+    /// # Panics
+    ///
+    /// If this is not a primary, or owns the slot, or the slot is already moving.
+    pub fn import(&self, key: impl AsRef<[u8]>) -> Migration {
+        let slot = Slot::of(key);
+        let layout = self.sim.with(|world| world.fleet.layout.clone());
+        let shard = layout.shard(self.id).filter(|_| layout.is_primary(self.id));
+        let Some(shard) = shard else { panic!("{self:?} is not a primary") };
+        assert!(layout.owner(slot) != shard, "{self:?} already owns slot {slot}");
+        assert!(layout.destination(slot).is_none(), "slot {slot} is already moving");
+        self.sim.with(|World { env, net, fleet, .. }| fleet.begin_move(env, net, slot, shard));
+        Migration { sim: self.sim.clone(), slot }
+    }
+
+    fn act(&self, what: impl fmt::Display, fault: impl FnOnce(&mut World)) {
+        self.sim.with(|world| {
+            world.env.note(format!("{} {what}", self.id));
+            world.fleet.server_mut(self.id).troubled = true;
+            fault(world);
+        });
+    }
+
+    fn switch(&self, what: &str, from: Process, to: Process) {
+        if self.sim.with(|world| world.fleet.server(self.id).process) == from {
+            self.act(what, |world| self.set_process(world, to));
+        }
+    }
+
+    fn set_process(&self, World { env, net, fleet, .. }: &mut World, process: Process) {
+        fleet.server_mut(self.id).set_process(env, net, process);
+    }
+}
+
+impl PartialEq for Node {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id && Arc::ptr_eq(&self.sim.shared, &other.sim.shared)
+    }
+}
+
+impl Eq for Node {}
+
+/// Its name in the timeline. With `.sim` added, that is also a host name for it.
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.id, f)
+    }
+}
+
+/// A slot on its way from one primary to another. Start one with [`Node::import`].
+#[derive(Debug)]
+#[must_use = "the slot stays half moved until `finish` is called"]
+pub struct Migration {
+    sim: Sim,
+    slot: Slot,
+}
+
+impl Migration {
+    /// Moves one key, if it exists.
+    ///
+    /// # Panics
+    ///
+    /// If it belongs to another slot.
+    pub fn move_key(&self, key: impl AsRef<[u8]>) {
+        let key = Bytes::copy_from_slice(key.as_ref());
+        assert!(Slot::of(&key) == self.slot, "{key:?} is not in slot {}", self.slot);
+        self.sim.with(|World { env, net, fleet, .. }| fleet.move_key(env, net, key));
+    }
+
+    /// Moves the remaining keys, and the slot. Both ends know at once; the rest hear by gossip.
+    pub fn finish(self) {
+        self.sim.with(|World { env, net, fleet, .. }| {
+            if let Some([source, _]) = fleet.ends(self.slot) {
+                fleet.finish_move(env, net, self.slot);
+                fleet.tell(env, net, source);
+            }
+        });
+    }
+}

@@ -1,0 +1,211 @@
+//! The rules that each call must keep.
+
+use std::time::Duration;
+
+use super::{Evidence, Rule, Verdict};
+use crate::sim::model::{Effect, Request, Stamp, brief};
+use crate::sim::search::history::{Call, Kind, Op};
+use crate::{ErrorKind, Outcome, Value};
+
+/// Far longer than a healthy node takes, and shorter than any of the client's timeouts.
+const PROMPT: Duration = Duration::from_millis(900);
+/// The default of `max_attempts`.
+const MAX_SENDS: usize = 16;
+
+pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
+    type Test = fn(&Evidence<'_>, &Call, &Op) -> Option<String>;
+    const TESTS: [(Rule, Test); 9] = [
+        (Rule::NeverTwice, repeated),
+        (Rule::RightReply, misreported),
+        (Rule::NeverLate, written_late),
+        (Rule::OneDeadline, overdue),
+        (Rule::Retried, given_up_early),
+        (Rule::Isolation, hurt_by_others),
+        (Rule::Atomic, torn),
+        (Rule::Blocking, left_blocked),
+        (Rule::Gentle, hammered),
+    ];
+    for (index, op) in call.ops.iter().enumerate() {
+        for (rule, test) in TESTS {
+            if let Some(complaint) = test(evidence, call, op) {
+                return evidence.blame(rule, call, op, &complaint);
+            }
+        }
+        if let Some(later) =
+            call.ops[index + 1..].iter().find(|later| overtook(evidence, call, op, later))
+        {
+            return evidence.blame(Rule::InOrder, call, op, &format!("ran after {}", later.text()));
+        }
+    }
+    Ok(())
+}
+
+fn repeated(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    if !op.writes || call.at_least_once {
+        return None;
+    }
+    let runs = evidence.runs(op).count();
+    if runs > 1 {
+        return Some(format!("ran {runs} times"));
+    }
+    // Even if by luck it ran only once, a resend needs proof that the last send did not run.
+    let unproven = evidence.sends(op).windows(2).any(|pair| {
+        let proof =
+            if call.is_transaction() { aborted(evidence, pair[0]) } else { refused(pair[0]) };
+        proof.is_none_or(|proof| proof > pair[1].written)
+    });
+    unproven.then(|| "was sent again while an earlier send was in doubt".into())
+}
+
+/// When the client learnt that `send` was refused.
+fn refused(send: &Request) -> Option<Stamp> {
+    send.read
+        .filter(|_| send.answer.as_ref().is_some_and(|answer| answer.effect == Effect::Refused))
+}
+
+/// When the client could know that the transaction around `send` would not run.
+fn aborted(evidence: &Evidence<'_>, send: &Request) -> Option<Stamp> {
+    let mut rest = evidence.log.requests.iter().filter(|request| request.link == send.link);
+    match rest.find(|request| request.written > send.written && request.is("EXEC")) {
+        Some(exec) => exec.read.filter(|_| send.run().is_none()),
+        None => Some(send.written),
+    }
+}
+
+fn misreported(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let was_sent = |reply: &Value| {
+        let mut runs = evidence.runs(op).filter(|run| run.read.is_some_and(|at| at < call.ended));
+        op.token.is_none() || runs.any(|run| run.run().is_some_and(|run| run.reply == *reply))
+    };
+    let first_run = evidence.runs(op).find_map(Request::run);
+    let complaint = || match first_run {
+        Some(run) => format!("ran, and was answered with {}", brief(&run.reply)),
+        None => "never ran".into(),
+    };
+    let truthful = match op.result.as_ref()? {
+        Ok(value) => was_sent(value),
+        Err(error) => match (error.outcome(), error.server_error()) {
+            (Outcome::Executed, Some(reply)) => was_sent(&Value::Error(reply.clone())),
+            (Outcome::Executed, None) => !op.writes && error.kind() == ErrorKind::Partial,
+            (Outcome::NotExecuted, _) => !op.writes || first_run.is_none(),
+            (Outcome::Unknown, _) => true,
+        },
+    };
+    (!truthful).then(complaint)
+}
+
+fn written_late(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    // A request is written as a whole, from its `ASKING` or its `MULTI` on.
+    let begun = |send: &&Request| {
+        let mut trail = evidence.log.trail(send);
+        let first =
+            trail.find(|request| !call.is_transaction() || request.is("MULTI")).unwrap_or(send);
+        trail.next().filter(|request| request.is("ASKING")).unwrap_or(first).written
+    };
+    let late = evidence
+        .sends(op)
+        .iter()
+        .map(begun)
+        .find(|&at| at > call.ended || at.time > call.deadline())?;
+    Some(format!("was written at {:?}, after its call had ended or expired", late.time))
+}
+
+fn overdue(_: &Evidence<'_>, call: &Call, _: &Op) -> Option<String> {
+    let taken = call.ended.time - call.started.time;
+    (taken > call.allowed).then(|| format!("took {taken:?} of the {:?} allowed", call.allowed))
+}
+
+/// Before its deadline, a call may fail only for a reason that rules out trying again.
+fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let error = op.error()?;
+    let sends = evidence.sends(op);
+    let spent = op.token.is_none() || sends.len() >= MAX_SENDS;
+    let block = call.kind.block_time();
+    let fair = match error.kind() {
+        // A watch is several calls with a timeout each, and is lost with its connection.
+        _ if matches!(call.kind, Kind::CheckAndSet(_)) => true,
+        // The time to block is for a server to use, not for finding one.
+        ErrorKind::Timeout => call.ended.time + block >= call.deadline(),
+        ErrorKind::QueueFull => call.client.fails_when_full,
+        // Another key's failure, which is judged by itself.
+        ErrorKind::Partial => call.kind == Kind::Split && !op.writes,
+        ErrorKind::OutOfOrder => call.kind == Kind::Pipeline,
+        ErrorKind::ConnectionLost => {
+            let writes = op.writes || call.is_transaction();
+            let in_doubt = writes && !call.at_least_once && error.outcome() == Outcome::Unknown;
+            in_doubt || spent
+        }
+        ErrorKind::Server => error.code() == Some("WRONGTYPE") || spent,
+        ErrorKind::Redirect => spent,
+        _ => false,
+    };
+    (!fair).then(|| format!("was given up after {} sends, with time left", sends.len()))
+}
+
+fn hurt_by_others(_: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let block = call.kind.block_time();
+    let taken = call.ended.time - call.started.time;
+    let is_own_doing = |kind| {
+        use ErrorKind::*;
+        matches!(kind, Server | Conflict | QueueFull | Timeout | Partial)
+    };
+    let hurt =
+        taken > PROMPT + block || op.error().is_some_and(|error| !is_own_doing(error.kind()));
+    (call.sheltered && hurt)
+        .then(|| format!("took {taken:?}, though nothing was wrong with its node"))
+}
+
+fn torn(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let execs = |op| -> Vec<_> {
+        let effects = evidence.runs(op).filter_map(Request::run).map(|run| run.effect);
+        effects
+            .map(|effect| if let Effect::Ran { exec, .. } = effect { exec } else { None })
+            .collect()
+    };
+    if !call.is_transaction() {
+        return execs(op)
+            .iter()
+            .any(Option::is_some)
+            .then(|| "ran in another's transaction".into());
+    }
+    if execs(op).contains(&None) || execs(op) != execs(&call.ops[0]) {
+        return Some("ran apart from the rest of its transaction".into());
+    }
+    let Kind::CheckAndSet(expected) = &call.kind else { return None };
+    let run = evidence.runs(op).filter_map(Request::run).find(|run| run.reply != *expected)?;
+    Some(format!("replaced {}, though it had read {}", brief(&run.reply), brief(expected)))
+}
+
+fn left_blocked(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let is_left = |send: &&Request| {
+        let ends = [send.read, evidence.log.link(send.link).ended];
+        !ends.iter().flatten().any(|at| at.time <= call.ended.time)
+    };
+    let left = matches!(call.kind, Kind::Blocking(_)) && evidence.sends(op).iter().any(is_left);
+    left.then(|| "was left waiting on an open connection after its call had ended".into())
+}
+
+/// Waiting for a recovery costs no attempts, but must be done with a backoff.
+fn hammered(evidence: &Evidence<'_>, _: &Call, op: &Op) -> Option<String> {
+    const BURST: usize = 2 * MAX_SENDS;
+    let mut bursts = evidence.sends(op).windows(BURST);
+    let rushed = bursts.any(|burst| burst[BURST - 1].written.time - burst[0].written.time < PROMPT);
+    rushed.then(|| format!("was sent {BURST} times within {PROMPT:?}"))
+}
+
+/// Whether `later`, of the same pipeline, ran before `op` did.
+fn overtook(evidence: &Evidence<'_>, call: &Call, op: &Op, later: &Op) -> bool {
+    let ordered = call.kind == Kind::Pipeline && !call.at_least_once;
+    if !ordered || op.key != later.key || !op.writes && !later.writes {
+        return false;
+    }
+    // A write counts whenever it runs. A read counts only for the run that its caller heard of.
+    let moment = |op: &Op| {
+        let heard =
+            |run: &&Request| run.read.is_some() && run.run().map(|run| &run.reply) == op.value();
+        Some(evidence.runs(op).rfind(|run| op.writes || heard(run))?.run()?.at)
+    };
+    // A write of unknown outcome "may yet run", so no read is wrong to have missed it.
+    let excused = !later.writes && op.value().is_none();
+    !excused && moment(op).zip(moment(later)).is_some_and(|(first, second)| first > second)
+}

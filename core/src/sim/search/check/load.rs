@@ -1,0 +1,116 @@
+//! The rules for how much one client asks of the servers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Evidence, Rule, Scene, Verdict, Violation};
+use crate::sim::model::{HostId, Request, Stamp};
+use crate::sim::search::history::{Profile, Token};
+
+const WINDOW: Duration = Duration::from_secs(1);
+/// In one window, however many requests fail.
+const MAX_REFRESHES: usize = 8;
+/// In one window, to one address. Each blocking call and each watch may need a connection.
+const MAX_DIALS: usize = 64;
+/// How long a slot map is awaited before another node may be asked.
+const REFRESH_PATIENCE: Duration = Duration::from_millis(100);
+
+pub(super) fn check(evidence: &Evidence<'_>, client: &Profile) -> Verdict {
+    let (log, host) = (evidence.log, client.host);
+    let requests: Vec<_> =
+        log.requests.iter().filter(|request| evidence.host(request) == host).collect();
+
+    // Seeds are raced until one answers, so the rules hold from the first map on.
+    let question = if evidence.conditions.slots_denied { "SHARDS" } else { "SLOTS" };
+    let asks = requests
+        .iter()
+        .copied()
+        .filter(|request| request.is("CLUSTER") && request.args[1] == question);
+    let first_map = asks.clone().filter_map(|ask| ask.run().and(ask.read)).min();
+    let asks: Vec<_> =
+        asks.filter(|ask| first_map.is_some_and(|first| ask.written > first)).collect();
+    let times: Vec<_> = asks.iter().map(|ask| ask.written).collect();
+    limit_rate(host, &times, MAX_REFRESHES, "asked for the slot map")?;
+    for pair in asks.windows(2) {
+        let (first, second) = (pair[0].written, pair[1].written);
+        let over =
+            [pair[0].read, log.link(pair[0].link).ended].iter().flatten().any(|&at| at < second);
+        // News of a promotion makes the client give up the refresh that it has under way.
+        let outdated = || requests.iter().any(|it| tells_of_promotion(it, first, second));
+        if !over && second.time - first.time < REFRESH_PATIENCE && !outdated() {
+            return fail(
+                Rule::Gentle,
+                host,
+                first,
+                second,
+                "had two refreshes under way at once".into(),
+            );
+        }
+    }
+
+    let mut dials = BTreeMap::<_, Vec<_>>::new();
+    for &(at, _, address) in log.dials.iter().filter(|dial| dial.1 == host) {
+        dials.entry(address).or_default().push(at);
+    }
+    for (address, times) in dials {
+        limit_rate(host, &times, MAX_DIALS, &format!("dialled {address}"))?;
+    }
+    limit_bytes_in_flight(evidence, client, &requests)
+}
+
+fn tells_of_promotion(request: &Request, from: Stamp, to: Stamp) -> bool {
+    let role = request.run().and_then(|run| run.reply.as_slice()?.first()?.as_str());
+    request.is("ROLE")
+        && role == Some("master")
+        && request.read.is_some_and(|at| from < at && at < to)
+}
+
+fn limit_rate(host: HostId, times: &[Stamp], most: usize, deed: &str) -> Verdict {
+    match times.windows(most + 1).find(|burst| burst[most].time - burst[0].time < WINDOW) {
+        Some(burst) => fail(
+            Rule::Gentle,
+            host,
+            burst[0],
+            burst[most],
+            format!("{deed} over {most} times in {WINDOW:?}"),
+        ),
+        None => Ok(()),
+    }
+}
+
+/// A connection may owe replies to `queue_bytes` of commands, and to one call that is let in alone.
+fn limit_bytes_in_flight(
+    evidence: &Evidence<'_>,
+    client: &Profile,
+    requests: &[&Request],
+) -> Verdict {
+    let calls = evidence.history.calls.iter().filter(|call| call.client.host == client.host);
+    let size = |op| evidence.sends(op).first().map_or(0, |send| send.size);
+    let largest = calls.map(|call| call.ops.iter().map(size).sum::<u64>()).max().unwrap_or(0);
+    let limit = client.queue_bytes as u64 + largest;
+
+    let mut owed = BTreeMap::<_, Vec<&Request>>::new();
+    for request in requests.iter().filter(|request| Token::all_in(request).next().is_some()) {
+        let owed = owed.entry(request.link).or_default();
+        owed.retain(|earlier| earlier.read.is_none_or(|at| at > request.written));
+        owed.push(request);
+        let bytes: u64 = owed.iter().map(|request| request.size).sum();
+        if bytes > limit {
+            let detail =
+                format!("had {bytes} bytes in flight, with room for {}", client.queue_bytes);
+            return fail(
+                Rule::BoundedMemory,
+                client.host,
+                owed[0].written,
+                request.written,
+                detail,
+            );
+        }
+    }
+    Ok(())
+}
+
+fn fail(rule: Rule, host: HostId, from: Stamp, to: Stamp, deed: String) -> Verdict {
+    let scene = Scene { host: Some(host), key: None, from: from.time, to: to.time };
+    Err(Violation { rule, detail: format!("{host} {deed}"), scene })
+}

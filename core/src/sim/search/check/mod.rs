@@ -1,0 +1,167 @@
+//! Holds what callers were told against what the servers did.
+
+mod calls;
+mod freshness;
+mod load;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::history::{Call, History, Op, Token};
+use crate::sim::Sim;
+use crate::sim::model::{Conditions, Effect, Env, HostId, Log, Request, World};
+
+/// A promise that was not kept.
+pub(super) struct Violation {
+    pub(super) rule: Rule,
+    pub(super) detail: String,
+    /// The part of the timeline that shows it.
+    pub(super) scene: Scene,
+}
+
+impl Violation {
+    /// One that is found as the run goes on, and has been brewing since `from`.
+    pub(super) fn now(
+        sim: &Sim,
+        rule: Rule,
+        detail: String,
+        host: Option<HostId>,
+        from: Duration,
+    ) -> Self {
+        Self { rule, detail, scene: Scene { host, key: None, from, to: sim.elapsed() } }
+    }
+}
+
+pub(super) struct Scene {
+    pub(super) host: Option<HostId>,
+    pub(super) key: Option<Bytes>,
+    pub(super) from: Duration,
+    pub(super) to: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rule {
+    RightReply,
+    NeverTwice,
+    Retried,
+    NeverLate,
+    InOrder,
+    OneDeadline,
+    BoundedMemory,
+    Isolation,
+    Heals,
+    Gentle,
+    Atomic,
+    Blocking,
+    Gaps,
+    Fresh,
+    Durable,
+    Scan,
+    NoPanic,
+}
+
+impl Rule {
+    pub(super) fn text(self) -> &'static str {
+        match self {
+            Self::RightReply => "a caller gets its own reply (guarantee 1)",
+            Self::NeverTwice => "a write is never sent twice (guarantee 2)",
+            Self::Retried => "what is safe to retry is retried (guarantee 2)",
+            Self::NeverLate => "a request is never written late (guarantee 3)",
+            Self::InOrder => "a pipeline's commands on one key run in order (guarantee 4)",
+            Self::OneDeadline => "a call ends by its deadline (guarantee 5)",
+            Self::BoundedMemory => "memory is bounded (guarantee 6)",
+            Self::Isolation => "a sick node hurts only its own slots (guarantee 7)",
+            Self::Heals => "service resumes once faults end (guarantee 7)",
+            Self::Gentle => "the client is gentle on the cluster (guarantee 8)",
+            Self::Atomic => "a transaction runs whole, and only while its watch holds",
+            Self::Blocking => "an abandoned blocking command takes nothing more",
+            Self::Gaps => "a subscriber gets each message once, or is told of the gap",
+            Self::Fresh => "the cache serves nothing that it should know to be stale",
+            Self::Durable => "an acknowledged write is kept, unless the servers lose it",
+            Self::Scan => "a scan finds every key that exists throughout",
+            Self::NoPanic => "nothing panics, spins or hangs",
+        }
+    }
+}
+
+pub(super) type Verdict<T = ()> = Result<T, Violation>;
+
+/// Returns how many acknowledged writes the servers lost.
+pub(super) fn check(world: &World, history: &History) -> Verdict<usize> {
+    let evidence = Evidence::new(&world.env, history);
+    for call in &history.calls {
+        calls::check(&evidence, call)?;
+    }
+    freshness::check_reads(&evidence)?;
+    history.feeds.iter().try_for_each(|feed| freshness::check_feed(&evidence, feed))?;
+    history.clients.iter().try_for_each(|client| load::check(&evidence, client))?;
+    count_losses(&evidence, world)
+}
+
+struct Evidence<'a> {
+    log: &'a Log,
+    conditions: &'a Conditions,
+    history: &'a History,
+    /// By token, in the order written.
+    sends: Vec<Vec<&'a Request>>,
+}
+
+impl<'a> Evidence<'a> {
+    fn new(Env { log, conditions, .. }: &'a Env, history: &'a History) -> Self {
+        let mut sends = vec![Vec::new(); history.tokens];
+        for request in &log.requests {
+            Token::all_in(request).for_each(|token| sends[token.0].push(request));
+        }
+        Self { log, conditions, history, sends }
+    }
+
+    fn sends(&self, op: &Op) -> &[&'a Request] {
+        op.token.map_or(&[], |token| &self.sends[token.0])
+    }
+
+    /// The sends that ran.
+    fn runs(&self, op: &Op) -> impl DoubleEndedIterator<Item = &'a Request> {
+        self.sends(op).iter().copied().filter(|send| send.run().is_some())
+    }
+
+    fn host(&self, request: &Request) -> HostId {
+        self.log.link(request.link).host
+    }
+
+    /// Fails, showing `op` from the start of its call until the last that was heard of it.
+    fn blame<T>(&self, rule: Rule, call: &Call, op: &Op, complaint: &str) -> Verdict<T> {
+        let sends = call.ops.iter().flat_map(|op| self.sends(op));
+        let moments =
+            sends.map(|send| send.answer.as_ref().map_or(send.written, |answer| answer.at));
+        let to = moments.fold(call.ended, Ord::max).time;
+        let (host, key) = (Some(call.client.host), Some(op.key.clone()));
+        let detail = format!("{} {complaint}; its caller got: {}", op.text(), op.verdict());
+        Err(Violation { rule, detail, scene: Scene { host, key, from: call.started.time, to } })
+    }
+}
+
+/// An element that was pushed, acknowledged and never popped must be in its list at the end. If it
+/// is not, a deposed primary must have taken it, or a failover must have thrown its key away since.
+fn count_losses(evidence: &Evidence<'_>, world: &World) -> Verdict<usize> {
+    let mut lost = 0;
+    for call in &evidence.history.calls {
+        let is_kept = |op: &&Op| op.key.ends_with(b"log") && op.writes && op.value().is_some();
+        for op in call.ops.iter().filter(is_kept) {
+            let store = &world.fleet.server(world.fleet.owner(&op.key)).store;
+            let mut list = store.list(&op.key).ok().flatten().into_iter().flatten();
+            if list.any(|element| Token::parse(element) == op.token) {
+                continue;
+            }
+            let explained = evidence.runs(op).filter_map(Request::run).all(|run| {
+                matches!(run.effect, Effect::Ran { deposed: true, .. })
+                    || evidence.log.discards.iter().any(|(at, key)| *key == op.key && *at > run.at)
+            });
+            if !explained {
+                return evidence.blame(Rule::Durable, call, op, "is missing from its list");
+            }
+            lost += 1;
+        }
+    }
+    Ok(lost)
+}

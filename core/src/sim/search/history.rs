@@ -1,0 +1,154 @@
+//! What callers asked for, and what they were told.
+
+use std::{str, time::Duration};
+
+use bytes::Bytes;
+
+use crate::sim::model::{HostId, Request, Stamp, brief, words};
+use crate::{Command, Error, Value, cmd};
+
+/// A number in a command's arguments that no other command has, by which the log is searched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Token(pub(super) usize);
+
+impl Token {
+    /// `GETRANGE` takes no free text, so its token is added to an end that no value reaches.
+    pub(super) const RANGE_BASE: usize = 1_000_000;
+
+    /// Reads `#12`, which dots may follow.
+    pub(super) fn parse(text: &[u8]) -> Option<Self> {
+        number(text.strip_prefix(b"#")?.split(|&byte| byte == b'.').next()?).map(Self)
+    }
+
+    pub(super) fn all_in(request: &Request) -> impl Iterator<Item = Self> {
+        let end = request.args.last().filter(|_| request.is("GETRANGE"));
+        let ranged = end.and_then(|end| number(end)?.checked_sub(Self::RANGE_BASE)).map(Self);
+        // A key may hold one after its hash tag.
+        let untagged = request.args.iter().filter_map(|arg| match arg.first()? {
+            b'{' => arg.split(|&byte| byte == b'}').nth(1),
+            _ => Some(&arg[..]),
+        });
+        untagged.filter_map(Self::parse).chain(ranged)
+    }
+}
+
+fn number(digits: &[u8]) -> Option<usize> {
+    str::from_utf8(digits).ok()?.parse().ok()
+}
+
+#[derive(Default)]
+pub(super) struct History {
+    pub(super) tokens: usize,
+    pub(super) clients: Vec<Profile>,
+    pub(super) calls: Vec<Call>,
+    pub(super) feeds: Vec<Feed>,
+}
+
+/// The settings of one client that bear on what it promises.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Profile {
+    pub(super) host: HostId,
+    pub(super) queue_bytes: usize,
+    pub(super) fails_when_full: bool,
+    pub(super) cached: bool,
+    pub(super) reads_replicas: bool,
+}
+
+/// One future that a caller awaited.
+pub(super) struct Call {
+    pub(super) client: Profile,
+    pub(super) kind: Kind,
+    pub(super) at_least_once: bool,
+    pub(super) started: Stamp,
+    /// Its timeout, and any time for which it may block.
+    pub(super) allowed: Duration,
+    /// When it returned or was dropped.
+    pub(super) ended: Stamp,
+    /// Nothing had been done to the nodes that it needed.
+    pub(super) sheltered: bool,
+    pub(super) ops: Vec<Op>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Kind {
+    Single,
+    /// One command whose keys are in several slots. Each key is an op.
+    Split,
+    Pipeline,
+    Transaction,
+    /// A transaction that must run only while its key has this value.
+    CheckAndSet(Value),
+    Blocking(Duration),
+}
+
+/// One command on one key.
+pub(super) struct Op {
+    pub(super) command: Command,
+    pub(super) key: Bytes,
+    /// `GET` and `MGET` have none, so that they can be cached.
+    pub(super) token: Option<Token>,
+    pub(super) writes: bool,
+    /// `None` if the call was dropped.
+    pub(super) result: Option<Result<Value, Error>>,
+}
+
+impl Kind {
+    pub(super) fn name(&self) -> &'static str {
+        match self {
+            Self::Single => "alone",
+            Self::Split => "as part of a multi-key command",
+            Self::Pipeline => "in a pipeline",
+            Self::Transaction => "in a transaction",
+            Self::CheckAndSet(_) => "under a watch",
+            Self::Blocking(_) => "blocking",
+        }
+    }
+
+    pub(super) fn block_time(&self) -> Duration {
+        if let Self::Blocking(time) = self { *time } else { Duration::ZERO }
+    }
+}
+
+impl Call {
+    pub(super) fn deadline(&self) -> Duration {
+        self.started.time + self.allowed
+    }
+
+    pub(super) fn is_transaction(&self) -> bool {
+        matches!(self.kind, Kind::Transaction | Kind::CheckAndSet(_))
+    }
+}
+
+impl Op {
+    pub(super) fn get(key: Bytes) -> Self {
+        Self { command: cmd("GET").arg(&key), key, token: None, writes: false, result: None }
+    }
+
+    pub(super) fn text(&self) -> String {
+        words(self.command.parts())
+    }
+
+    pub(super) fn value(&self) -> Option<&Value> {
+        self.result.as_ref()?.as_ref().ok()
+    }
+
+    pub(super) fn error(&self) -> Option<&Error> {
+        self.result.as_ref()?.as_ref().err()
+    }
+
+    pub(super) fn verdict(&self) -> String {
+        match &self.result {
+            Some(Ok(value)) => brief(value),
+            Some(Err(error)) => format!("{:?}, {:?}: {error}", error.kind(), error.outcome()),
+            None => "dropped".into(),
+        }
+    }
+}
+
+/// What one subscription yielded.
+pub(super) struct Feed {
+    pub(super) host: HostId,
+    pub(super) channel: Bytes,
+    /// Each message's payload, or `None` for a gap.
+    pub(super) items: Vec<(Stamp, Option<Bytes>)>,
+}

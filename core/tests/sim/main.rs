@@ -1,0 +1,55 @@
+//! The client in the simulator: a random search, and scenarios that each pin one behaviour.
+
+mod calls;
+mod failover;
+mod migration;
+mod search;
+mod simulator;
+
+use std::time::Duration;
+
+use slotwise_core::sim::Sim;
+use slotwise_core::{Command, Error, ErrorKind, Outcome, cmd};
+
+type Client = slotwise_core::handle::Client<Sim>;
+
+/// How many ways each scenario is played.
+const SEEDS: u64 = 20;
+
+/// Plays `story` on three primaries with a replica each, and a client with default settings.
+///
+/// Keys tagged `{b}` start on the first primary, `{c}` on the second and `{a}` on the third.
+fn on_cluster(story: impl AsyncFn(&Sim, &Client) -> Result<(), Error>) {
+    play(|seed| Sim::cluster(seed, 3, 1), story);
+}
+
+fn play(stage: impl Fn(u64) -> Sim, story: impl AsyncFn(&Sim, &Client) -> Result<(), Error>) {
+    for seed in 0..SEEDS {
+        let sim = stage(seed);
+        sim.run(async {
+            let client = sim.connect(sim.config()).await.unwrap();
+            story(&sim, &client).await.unwrap();
+        });
+    }
+}
+
+fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// A command from one line of words.
+fn line(words: &str) -> Command {
+    let mut words = words.split(' ');
+    let command = cmd(words.next().unwrap());
+    words.fold(command, Command::arg)
+}
+
+#[track_caller]
+fn failure<T: std::fmt::Debug>(result: Result<T, Error>) -> (ErrorKind, Outcome) {
+    let error = result.unwrap_err();
+    (error.kind(), error.outcome())
+}

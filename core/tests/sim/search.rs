@@ -1,0 +1,37 @@
+//! The random search. `scripts/simulate` runs any number of seeds.
+
+use std::ops::Range;
+
+use slotwise_core::sim::explore;
+
+fn check(seeds: Range<u64>) {
+    let (mut commands, mut unknown, mut lost) = (0, 0, 0);
+    for seed in seeds {
+        let report = explore(seed).unwrap();
+        commands += report.commands();
+        unknown += report.unknown_outcomes();
+        lost += report.lost_by_servers();
+    }
+    // A search whose faults never met a call would pass, and show nothing.
+    assert!(commands > 10_000 && unknown > 100 && lost > 0, "{commands}, {unknown}, {lost}");
+}
+
+#[test]
+fn the_guarantees_hold_for_the_first_500_seeds() {
+    check(0..500);
+}
+
+#[test]
+fn the_guarantees_hold_for_the_next_500_seeds() {
+    check(500..1000);
+}
+
+#[test]
+fn a_seed_gives_the_same_timeline_every_time_and_on_any_thread() {
+    let timeline = |seed| explore(seed).unwrap().timeline();
+    for seed in 0..20 {
+        let elsewhere = std::thread::spawn(move || timeline(seed)).join().unwrap();
+        assert!(timeline(seed) == elsewhere, "seed {seed} ran in two ways");
+    }
+    assert!(timeline(0) != timeline(1));
+}

@@ -1,0 +1,118 @@
+//! The simulator's own promises to those who write scenarios.
+
+use std::future::{pending, poll_fn};
+use std::sync::Arc;
+use std::task::Poll;
+
+use slotwise_core::sim::{Partition, Sim};
+use slotwise_core::{Commands, ErrorKind};
+
+use crate::{failure, line, ms, on_cluster, play, secs};
+
+#[test]
+fn time_passes_only_while_tasks_wait() {
+    let sim = Sim::server(0);
+    sim.run(async {
+        let nap = sim.spawn(sim.sleep(secs(3600)));
+        assert_eq!(sim.timeout(secs(5), pending::<()>()).await, None);
+        assert_eq!(sim.elapsed(), secs(5));
+        nap.await;
+        assert_eq!(sim.elapsed(), secs(3600));
+    });
+}
+
+#[test]
+fn a_run_drops_the_tasks_that_it_leaves() {
+    let (sim, held) = (Sim::server(0), Arc::new(()));
+    let (inner, copy) = (sim.clone(), held.clone());
+    sim.run(async {
+        sim.spawn(async move {
+            inner.sleep(secs(1)).await;
+            drop(copy);
+        });
+    });
+    assert_eq!(Arc::strong_count(&held), 1);
+}
+
+#[test]
+#[should_panic = "still waiting after a virtual day"]
+fn a_run_that_waits_for_ever_panics() {
+    Sim::server(0).run(pending::<()>());
+}
+
+#[test]
+#[should_panic = "keeps waking"]
+fn a_task_that_spins_panics() {
+    Sim::server(0).run(poll_fn(|cx| {
+        cx.waker().wake_by_ref();
+        Poll::<()>::Pending
+    }));
+}
+
+#[test]
+fn the_timeline_tells_faults_commands_and_replies_in_order() {
+    on_cluster(async |sim, client| {
+        sim.nodes()[1].import("{b}").finish();
+        client.incr("{b}n").await?;
+        let timeline = sim.timeline();
+        let places =
+            ["slot 3300 now belongs to node1", "refuses INCR {b}n: -MOVED", "runs INCR {b}n: 1"];
+        let places = places.map(|text| timeline.find(text).expect(text));
+        assert!(places.is_sorted());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_node_can_be_dialled_by_name_and_an_unknown_name_fails() {
+    on_cluster(async |sim, _| {
+        sim.connect("redis://node4.sim").await?.incr("n").await?;
+        assert_eq!(failure(sim.connect("redis://example.com").await).0, ErrorKind::Connect);
+        Ok(())
+    });
+}
+
+#[test]
+fn keys_expire_in_virtual_time() {
+    play(Sim::server, async |sim, client| {
+        client.call::<()>(line("SET lock mine EX 60")).await?;
+        sim.sleep(secs(59)).await;
+        assert!(client.get::<String>("lock").await?.is_some());
+        sim.sleep(secs(2)).await;
+        assert!(client.get::<String>("lock").await?.is_none());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_write_that_was_never_replicated_is_lost_by_the_servers_not_repeated_by_the_client() {
+    on_cluster(async |sim, client| {
+        sim.owner("n").partition(Partition::Peers);
+        assert_eq!(client.incr("n").await?, 1);
+        sim.sleep(ms(10)).await;
+        sim.settle().await;
+
+        assert_eq!(client.get::<i64>("n").await?, None);
+        assert_eq!(sim.executed(&line("INCR n")), 1);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_users_own_loop_runs_under_chaos() {
+    on_cluster(async |sim, client| {
+        let faults = sim.spawn({
+            let sim = sim.clone();
+            async move { sim.chaos(secs(10)).await }
+        });
+        let (mut acknowledged, mut tried) = (0, 0);
+        while sim.elapsed() < secs(10) {
+            acknowledged += usize::from(client.incr("n").await.is_ok());
+            tried += 1;
+            sim.sleep(ms(100)).await;
+        }
+        faults.await;
+        assert!(acknowledged > 0 && (acknowledged..=tried).contains(&sim.executed(&line("INCR"))));
+        Ok(())
+    });
+}

@@ -1,0 +1,426 @@
+//! The simulator's model servers, held against real ones.
+//!
+//! Each story is told twice, to a model and to real processes, over bare sockets. The two
+//! transcripts must be the same, once addresses are replaced by names.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+use async_std::io::{ReadExt, WriteExt};
+use bytes::BytesMut;
+use slotwise_core::handle::{Runtime, Socket, TcpOptions};
+use slotwise_core::resp::Decoder;
+use slotwise_core::sim::{self, Sim};
+use slotwise_core::{Value, cmd};
+use testkit::{Cluster, PATIENCE, slot_of};
+
+/// A deployment that a story can act on. Nodes go by number: first the three primaries, and then
+/// the replica of each in turn.
+trait Stage {
+    type Socket;
+    type Migration;
+
+    fn address(&self, node: usize) -> SocketAddr;
+    fn open(&self, node: usize) -> Self::Socket;
+    fn write(&self, socket: &mut Self::Socket, bytes: &[u8]);
+    fn read(&self, socket: &mut Self::Socket, buffer: &mut [u8]) -> usize;
+
+    /// Waits until replicas have caught up and all nodes agree.
+    fn settle(&self);
+    /// Waits until a client is blocked on `node`.
+    fn await_blocked(&self, node: usize);
+    fn import(&self, key: &str, node: usize) -> Self::Migration;
+    fn move_key(&self, migration: &Self::Migration, key: &str);
+    fn finish(&self, migration: Self::Migration);
+    fn promote(&self, node: usize);
+    fn crash(&self, node: usize);
+    fn restart(&self, node: usize);
+}
+
+struct Model(Sim);
+
+impl Model {
+    fn node(&self, node: usize) -> sim::Node {
+        self.0.nodes().swap_remove(node)
+    }
+}
+
+impl Stage for Model {
+    type Socket = Socket;
+    type Migration = sim::Migration;
+
+    fn address(&self, node: usize) -> SocketAddr {
+        self.node(node).address().to_string().parse().unwrap()
+    }
+
+    fn open(&self, node: usize) -> Socket {
+        self.0.run(self.0.connect_tcp(self.address(node), TcpOptions::default())).unwrap()
+    }
+
+    fn write(&self, socket: &mut Socket, bytes: &[u8]) {
+        self.0.run(socket.write_all(bytes)).unwrap();
+    }
+
+    fn read(&self, socket: &mut Socket, buffer: &mut [u8]) -> usize {
+        self.0.run(self.0.timeout(PATIENCE, socket.read(buffer))).expect("no reply").unwrap_or(0)
+    }
+
+    fn settle(&self) {
+        self.0.run(self.0.sleep(Duration::from_millis(10)));
+        self.0.run(self.0.settle());
+    }
+
+    fn await_blocked(&self, _: usize) {
+        self.settle();
+    }
+
+    fn import(&self, key: &str, node: usize) -> sim::Migration {
+        self.node(node).import(key)
+    }
+
+    fn move_key(&self, migration: &sim::Migration, key: &str) {
+        migration.move_key(key);
+    }
+
+    fn finish(&self, migration: sim::Migration) {
+        migration.finish();
+    }
+
+    fn promote(&self, node: usize) {
+        self.node(node).promote();
+    }
+
+    fn crash(&self, node: usize) {
+        self.node(node).crash();
+    }
+
+    fn restart(&self, node: usize) {
+        self.node(node).restart(Duration::ZERO);
+    }
+}
+
+struct Real {
+    cluster: Cluster,
+    nodes: Vec<testkit::Server>,
+}
+
+impl Real {
+    fn start() -> Self {
+        // Long enough that a busy machine causes no failover that the story did not ask for.
+        let cluster = Cluster::builder(3, 1).node_timeout(Duration::from_secs(5)).start();
+        let primaries = cluster.nodes().into_iter().take(3);
+        let nodes =
+            primaries.clone().chain(primaries.map(|node| cluster.replica_of(&node))).collect();
+        Self { cluster, nodes }
+    }
+}
+
+impl Stage for Real {
+    type Socket = TcpStream;
+    type Migration = testkit::Migration;
+
+    fn address(&self, node: usize) -> SocketAddr {
+        self.nodes[node].addr()
+    }
+
+    fn open(&self, node: usize) -> TcpStream {
+        let socket = TcpStream::connect(self.address(node)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket
+    }
+
+    fn write(&self, socket: &mut TcpStream, bytes: &[u8]) {
+        socket.write_all(bytes).unwrap();
+    }
+
+    fn read(&self, socket: &mut TcpStream, buffer: &mut [u8]) -> usize {
+        match socket.read(buffer) {
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionReset => 0,
+            result => result.expect("no reply"),
+        }
+    }
+
+    fn settle(&self) {
+        self.cluster.wait_until_settled();
+        self.cluster.wait_for_sync();
+    }
+
+    fn await_blocked(&self, node: usize) {
+        let blocked = || self.nodes[node].info_field("blocked_clients").as_deref() == Some("1");
+        testkit::wait_until("the client blocks", blocked);
+    }
+
+    fn import(&self, key: &str, node: usize) -> testkit::Migration {
+        self.cluster.begin_migration(slot_of(key), &self.nodes[node])
+    }
+
+    fn move_key(&self, migration: &testkit::Migration, key: &str) {
+        migration.move_key(key);
+    }
+
+    fn finish(&self, migration: testkit::Migration) {
+        migration.finish();
+    }
+
+    fn promote(&self, node: usize) {
+        self.cluster.failover(&self.nodes[node]);
+    }
+
+    fn crash(&self, node: usize) {
+        self.nodes[node].kill();
+    }
+
+    fn restart(&self, node: usize) {
+        self.nodes[node].restart();
+    }
+}
+
+/// A story being told on a stage.
+struct Telling<S: Stage> {
+    stage: S,
+    wires: Vec<(S::Socket, Decoder, BytesMut)>,
+    transcript: Vec<String>,
+}
+
+#[derive(Clone, Copy)]
+struct Wire(usize);
+
+impl<S: Stage> Telling<S> {
+    fn new(stage: S) -> Self {
+        Self { stage, wires: Vec::new(), transcript: Vec::new() }
+    }
+
+    fn connect(&mut self, node: usize, protocol: u8) -> Wire {
+        self.wires.push((self.stage.open(node), Decoder::default(), BytesMut::new()));
+        let wire = Wire(self.wires.len() - 1);
+        let hello = self.ask(wire, &format!("HELLO {protocol}"));
+        let fields = ["proto", "mode", "role"].map(|name| hello.get(name).unwrap().clone());
+        self.note("HELLO", &Value::Array(fields.into()));
+        wire
+    }
+
+    fn send(&mut self, wire: Wire, line: &str) {
+        let (mut words, mut bytes) = (line.split(' '), Vec::new());
+        let command = cmd(words.next().unwrap());
+        words.fold(command, |command, word| command.arg(word)).encode(&mut bytes);
+        self.stage.write(&mut self.wires[wire.0].0, &bytes);
+    }
+
+    fn receive(&mut self, wire: Wire) -> Value {
+        let (socket, decoder, input) = &mut self.wires[wire.0];
+        loop {
+            if let Some(value) = decoder.decode(input).unwrap() {
+                return value;
+            }
+            let mut buffer = [0; 4096];
+            match self.stage.read(socket, &mut buffer) {
+                0 => return "the connection ends".into(),
+                length => input.extend_from_slice(&buffer[..length]),
+            }
+        }
+    }
+
+    fn ask(&mut self, wire: Wire, line: &str) -> Value {
+        self.send(wire, line);
+        self.receive(wire)
+    }
+
+    /// Runs each of the commands between semicolons, and notes its reply.
+    fn say(&mut self, wire: Wire, lines: &str) {
+        for line in lines.split(';').map(str::trim) {
+            let reply = self.ask(wire, line);
+            self.note(line, &reply);
+        }
+    }
+
+    /// Notes the next thing to arrive.
+    fn hear(&mut self, wire: Wire) {
+        let value = self.receive(wire);
+        self.note("(then)", &value);
+    }
+
+    /// Notes what a node says of its role, of who serves `key`, and of the slots that are moving.
+    fn survey(&mut self, wire: Wire, key: &str) {
+        let role = self.ask(wire, "ROLE");
+        self.note("ROLE", &role.as_slice().unwrap()[0]);
+
+        let map = self.ask(wire, "CLUSTER SLOTS");
+        let mut ranges = map.as_slice().unwrap().iter().map(|range| range.as_slice().unwrap());
+        let slot = Some(i64::from(slot_of(key)));
+        let range = ranges.find(|range| (range[0].as_int()..=range[1].as_int()).contains(&slot));
+        let address = |node: &Value| {
+            let [host, port, ..] = node.as_slice().unwrap() else { panic!("{node:?} is no node") };
+            format!("{}:{}", host.as_str().unwrap(), port.as_int().unwrap()).into()
+        };
+        self.note(
+            "CLUSTER SLOTS",
+            &Value::Array(range.unwrap()[2..].iter().map(address).collect()),
+        );
+
+        let nodes = self.ask(wire, "CLUSTER NODES");
+        let me = nodes.as_str().unwrap().lines().find(|line| line.contains("myself")).unwrap();
+        let marks = me.split(' ').filter(|word| word.starts_with('['));
+        // A mark ends with a node's id, of 40 digits, and a bracket.
+        let marks = marks.map(|mark| mark[..mark.len() - 41].into());
+        self.note("CLUSTER NODES", &Value::Array(marks.collect()));
+    }
+
+    fn note(&mut self, what: &str, value: &Value) {
+        // Valkey words some errors with its own name.
+        let mut line = format!("{what} => {value:?}").replace("Valkey", "Redis");
+        for node in 0..6 {
+            line =
+                line.replace(&format!("{}\"", self.stage.address(node)), &format!("node{node}\""));
+        }
+        self.transcript.push(line);
+    }
+}
+
+/// For the few places where real servers differ among themselves.
+#[track_caller]
+fn expect_either(reply: &Value, codes: [&str; 2]) {
+    let fits = matches!(reply, Value::Error(error) if codes.contains(&error.code()));
+    assert!(fits, "{reply:?} is neither of {codes:?}");
+}
+
+/// Tells `$story` under both protocols, on both stages.
+macro_rules! compare {
+    ($story:ident) => {
+        for protocol in [2, 3] {
+            let mut model = Telling::new(Model(Sim::cluster(protocol.into(), 3, 1)));
+            let mut real = Telling::new(Real::start());
+            $story(&mut model, protocol);
+            $story(&mut real, protocol);
+            let pairs = model.transcript.iter().zip(&real.transcript);
+            let differing = pairs.filter(|(model, real)| model != real);
+            let differences: String =
+                differing.map(|(model, real)| format!("model: {model}\n real: {real}\n")).collect();
+            assert!(differences.is_empty(), "under RESP{protocol}:\n{differences}");
+        }
+    };
+}
+
+// Keys tagged `{b}` start on node 0, and those tagged `{c}` on node 1.
+
+#[test]
+fn data_commands_and_transactions_get_a_real_servers_replies() {
+    fn story(it: &mut Telling<impl Stage>, protocol: u8) {
+        let (one, two) = (it.connect(0, protocol), it.connect(0, protocol));
+        it.say(one, "PING; PING hi; ECHO hi; SELECT 0; CLIENT SETNAME me; CLUSTER KEYSLOT {b}s");
+        it.say(one, "GET; NOSUCH a b; COMMAND INFO nosuch; GET {c}s; MGET {b}s {c}s; HELLO 4");
+        it.say(one, "GET {b}s; SET {b}s one; SET {b}s two GET; SET {b}s x NX; SET {b}t x XX");
+        it.say(one, "APPEND {b}s !; STRLEN {b}s; GETRANGE {b}s 1 -2; GETRANGE {b}t 0 9; INCR {b}s");
+        it.say(one, "INCR {b}n; INCRBY {b}n 9; DECR {b}n; DECRBY {b}n 2; GETDEL {b}n; GETDEL {b}n");
+        it.say(one, "MSET {b}s 1 {b}t 2; MGET {b}t {b}n; EXISTS {b}s {b}n; DEL {b}t {b}n");
+        it.say(one, "TTL {b}s; TTL {b}n; EXPIRE {b}s 9000; PERSIST {b}s; SET {b}s 1 EX 0");
+        it.say(one, "RPUSH {b}l a b c; LPUSH {b}l z; LRANGE {b}l 1 -1; LPOP {b}l; RPOP {b}l");
+        it.say(one, "LLEN {b}l; BLPOP {b}n {b}l 1; BRPOP {b}l 1; BLPOP {b}l 0.01; RPUSH {b}s x");
+        it.say(one, "HSET {b}h f 1 g 2; HINCRBY {b}h f 4; HDEL {b}h g x; HGETALL {b}h; HLEN {b}h");
+        it.say(one, "SADD {b}m x y x; SREM {b}m y; SMEMBERS {b}m; SISMEMBER {b}m x; SCARD {b}m");
+        it.say(one, "DBSIZE; KEYS *}h; SCAN 0 MATCH {b}? TYPE set COUNT 99999; TYPE {b}h");
+
+        it.say(one, "MULTI; INCR {b}n; RPUSH {b}s x; BLPOP {b}l 0; EXEC; EXEC; DISCARD");
+        it.say(one, "MULTI; INCR {b}n; INCR {c}n; EXEC; MULTI; INCR {b}n; DISCARD; WATCH {b}n");
+        it.say(two, "INCR {b}n");
+        it.say(one, "MULTI; INCR {b}n; EXEC; WATCH {b}n; UNWATCH");
+        it.say(one, "WATCH {b}s; MULTI; GET {b}n; EXEC");
+
+        it.say(one, "SUBSCRIBE news; PSUBSCRIBE n*; SSUBSCRIBE {b}news; PING");
+        it.say(two, "PUBLISH news hi; SPUBLISH {b}news ho; SPUBLISH {c}news ho");
+        (0..3).for_each(|_| it.hear(one));
+        it.say(one, "UNSUBSCRIBE news; PUNSUBSCRIBE; SUNSUBSCRIBE {b}news; UNSUBSCRIBE; PING");
+
+        if protocol == 3 {
+            it.say(one, "CLIENT TRACKING ON; GET {b}s; SET {b}s mine");
+            it.hear(one);
+            it.say(one, "GET {b}s");
+            it.say(two, "FLUSHALL");
+            it.hear(one);
+        }
+    }
+    compare!(story);
+}
+
+#[test]
+fn a_migration_gets_a_real_clusters_replies() {
+    fn story(it: &mut Telling<impl Stage>, protocol: u8) {
+        let [source, target, bystander] = [0, 1, 2].map(|node| it.connect(node, protocol));
+        let [queued, watcher, listener, blocked] = [0; 4].map(|node| it.connect(node, protocol));
+        it.say(source, "MSET {b}x 1 {b}y 2");
+        it.say(queued, "MULTI; INCR {b}x");
+        it.say(watcher, "WATCH {b}x");
+        it.say(listener, "SSUBSCRIBE {b}news");
+        it.send(blocked, "BLPOP {b}jobs 0");
+        it.stage.await_blocked(0);
+
+        let migration = it.stage.import("{b}", 1);
+        it.say(source, "GET {b}x; GET {b}new; SET {b}new 1; MGET {b}x {b}new; SPUBLISH {b}news hi");
+        it.hear(listener);
+        it.say(target, "GET {b}new; ASKING; SET {b}new 1; GET {b}new; ASKING; PING; GET {b}new");
+        it.say(bystander, "GET {b}x; ASKING; GET {b}x");
+        [source, target, bystander].into_iter().for_each(|wire| it.survey(wire, "{b}"));
+
+        it.stage.move_key(&migration, "{b}x");
+        it.say(source, "GET {b}x; GET {b}y; MGET {b}x {b}y; MGET {b}x {b}new; WATCH {b}x");
+        // Redis refuses the command whose key has gone. Valkey 9 queues it, and refuses the whole.
+        let [.., exec] =
+            ["MULTI", "INCR {b}y", "INCR {b}x", "EXEC"].map(|line| it.ask(source, line));
+        expect_either(&exec, ["EXECABORT", "TRYAGAIN"]);
+        it.say(queued, "EXEC; EXEC");
+        it.say(watcher, "MULTI; INCR {b}y; EXEC");
+        it.say(target, "ASKING; MGET {b}x {b}y; ASKING; MGET {b}x {b}new; ASKING; MGET {b}y {b}y");
+        it.say(target, "ASKING; MULTI; INCR {b}x; INCR {b}new; EXEC; GET {b}x");
+        it.say(target, "ASKING; MULTI; INCR {b}x; INCR {b}y; EXEC; MULTI; INCR {b}x; EXEC");
+
+        it.stage.finish(migration);
+        it.stage.settle();
+        it.hear(listener);
+        it.hear(blocked);
+        for wire in [source, target, bystander] {
+            it.say(wire, "MGET {b}x {b}y {b}new; SPUBLISH {b}news hi");
+            it.survey(wire, "{b}");
+        }
+    }
+    compare!(story);
+}
+
+#[test]
+fn a_failover_gets_a_real_clusters_replies() {
+    fn story(it: &mut Telling<impl Stage>, protocol: u8) {
+        let [first, second, bystander, blocked] =
+            [0, 3, 1, 0].map(|node| it.connect(node, protocol));
+        it.say(first, "SET {b}x 1");
+        it.stage.settle();
+        it.say(second, "GET {b}x; READONLY; GET {b}x; SET {b}x 2; GET {c}x; FLUSHALL");
+        it.say(second, "MULTI; GET {b}x; EXEC; SPUBLISH {b}news hi; READWRITE; GET {b}x");
+        it.say(first, "MULTI; INCR {b}x");
+        it.send(blocked, "BLPOP {b}jobs 0");
+        it.stage.await_blocked(0);
+
+        it.stage.promote(3);
+        it.stage.settle();
+        expect_either(&it.receive(blocked), ["UNBLOCKED", "MOVED"]);
+        it.say(first, "EXEC");
+        for wire in [first, second, bystander] {
+            it.say(wire, "INCR {b}x");
+            it.survey(wire, "{b}");
+        }
+
+        it.stage.settle();
+        it.stage.crash(3);
+        it.hear(second);
+        it.stage.settle();
+        for wire in [first, bystander] {
+            it.say(wire, "INCR {b}x");
+            it.survey(wire, "{b}");
+        }
+
+        it.stage.restart(3);
+        it.stage.settle();
+        let second = it.connect(3, protocol);
+        it.say(second, "INCR {b}x; READONLY; GET {b}x");
+        it.survey(second, "{b}");
+    }
+    compare!(story);
+}
