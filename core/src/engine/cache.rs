@@ -29,6 +29,8 @@ pub(super) struct Cache {
     queue: BTreeMap<u64, Bytes>,
     next_turn: u64,
     fetches: BTreeMap<CallId, Fetch>,
+    /// The fetch that each caller waits for.
+    waiting: BTreeMap<CallId, CallId>,
     /// Where names are put together, so that a hit allocates only its reply.
     scratch: Vec<u8>,
     pub(super) bytes: usize,
@@ -55,15 +57,22 @@ struct Fetch {
     waiters: Vec<CallId>,
 }
 
+impl Entry {
+    fn is_fetched_by(&self, fetch: CallId) -> bool {
+        matches!(self.state, State::Fetching(by) if by == fetch)
+    }
+}
+
 impl Cache {
     pub(super) fn new(bounds: config::Cache) -> Self {
-        let (entries, queue, fetches, scratch) = Default::default();
+        let (entries, queue, fetches, waiting, scratch) = Default::default();
         Self {
             bounds,
             entries,
             queue,
             next_turn: 0,
             fetches,
+            waiting,
             scratch,
             bytes: 0,
             hits: 0,
@@ -106,6 +115,7 @@ impl Cache {
             }
             Some(State::Fetching(fetch)) => {
                 self.misses += 1;
+                self.waiting.insert(id, *fetch);
                 self.fetches.get_mut(fetch).into_iter().for_each(|fetch| fetch.waiters.push(id));
                 return true;
             }
@@ -122,8 +132,44 @@ impl Cache {
         self.remove(&name);
         self.entries.insert(name.clone(), Entry { node, state: State::Fetching(fetch) });
         self.fetches.insert(fetch, Fetch { name, waiters: alloc::vec![id] });
+        self.waiting.insert(id, fetch);
         dispatcher.start(fetch, cx);
         true
+    }
+
+    pub(super) fn handle_cancel(
+        &mut self,
+        call: CallId,
+        dispatcher: &mut Dispatcher,
+        cx: &mut Context,
+    ) {
+        if let Some(fetch) = self.waiting.remove(&call) {
+            self.cancel_if_unwanted(fetch, dispatcher, cx);
+        }
+    }
+
+    /// Call it once deadlines have been swept.
+    pub(super) fn handle_timeout(&mut self, dispatcher: &mut Dispatcher, cx: &mut Context) {
+        for fetch in Vec::from_iter(self.fetches.keys().copied()) {
+            self.cancel_if_unwanted(fetch, dispatcher, cx);
+        }
+    }
+
+    /// A read whose callers have all gone must not be written, even on the cache's behalf.
+    fn cancel_if_unwanted(&mut self, id: CallId, dispatcher: &mut Dispatcher, cx: &mut Context) {
+        let Some(fetch) = self.fetches.get_mut(&id) else { return };
+        let calls = &dispatcher.ledger.calls;
+        let has_gone = |waiter: &mut CallId| calls.get(*waiter).is_none_or(|it| it.unfinished == 0);
+        while let Some(waiter) = fetch.waiters.pop_if(has_gone) {
+            self.waiting.remove(&waiter);
+        }
+        if fetch.waiters.is_empty() {
+            if self.entries.get(&fetch.name).is_some_and(|entry| entry.is_fetched_by(id)) {
+                self.entries.remove(&fetch.name);
+            }
+            self.fetches.remove(&id);
+            dispatcher.cancel(id, cx);
+        }
     }
 
     pub(super) fn handle_answer(
@@ -139,10 +185,7 @@ impl Cache {
         let mut results = answer.into_results();
         let (Some(result), Some(ttl)) = (results.next(), results.next()) else { return };
 
-        if self
-            .entries
-            .get(&name)
-            .is_some_and(|it| matches!(it.state, State::Fetching(by) if by == id))
+        if self.entries.get(&name).is_some_and(|entry| entry.is_fetched_by(id))
             && let Some(Entry { node, .. }) = self.entries.remove(&name)
             && let (Ok(value), true) = (&result, direct)
         {
@@ -156,6 +199,7 @@ impl Cache {
             self.fill(name, node, value, sent_at + life.min(self.bounds.max_age), cx.now);
         }
         for waiter in waiters {
+            self.waiting.remove(&waiter);
             let has_time =
                 dispatcher.ledger.calls.get(waiter).is_some_and(|call| cx.now < call.deadline);
             match &result {

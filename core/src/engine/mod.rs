@@ -196,7 +196,10 @@ impl Engine {
         {
             self.cache.iter_mut().for_each(|cache| cache.handle_write(cancelled));
             self.vestibule.leave(call);
-            self.step(now, |engine| engine.dispatcher.cancel(call, &mut engine.cx));
+            self.step(now, |Self { dispatcher, cache, cx, .. }| {
+                dispatcher.cancel(call, cx);
+                cache.iter_mut().for_each(|cache| cache.handle_cancel(call, dispatcher, cx));
+            });
             // A closed engine takes no steps, but it holds results still.
             self.dispatcher.ledger.calls.remove(call);
         }
@@ -315,6 +318,9 @@ impl Engine {
                 engine.vestibule.sweep(&engine.dispatcher.ledger.calls);
                 engine.settle();
                 if engine.life != Life::Closed {
+                    if let Some(cache) = &mut engine.cache {
+                        cache.handle_timeout(&mut engine.dispatcher, &mut engine.cx);
+                    }
                     engine.discovery.handle_timeout(&mut engine.dispatcher, &mut engine.cx);
                     engine.pubsub(Audience::DataNodes).handle_timeout();
                     engine.pubsub(Audience::Sentinels).handle_timeout();

@@ -152,3 +152,18 @@ fn the_cache_serves_hits_until_another_client_writes_or_the_link_drops() {
         Ok(())
     });
 }
+
+#[test]
+fn a_cache_miss_that_is_dropped_before_it_is_written_is_never_written() {
+    play(Sim::server, async |sim, _| {
+        let client = sim.connect(sim.config().cache(Cache::new())).await?;
+        sim.nodes()[0].crash();
+        sim.sleep(ms(10)).await;
+        assert!(sim.timeout(ms(50), client.get::<i64>("k")).await.is_none());
+
+        sim.nodes()[0].restart(ms(0));
+        client.incr("n").await?;
+        assert_eq!(sim.sent(&cmd("GET")), 0);
+        Ok(())
+    });
+}
