@@ -48,7 +48,8 @@ fn memory(nodes: usize, keys: usize) -> Result<usize, Error> {
     })
 }
 
-/// The real time that a client's task spends on one periodic refresh.
+/// The real time that a client's task spends on one periodic refresh: the least of many, since a
+/// busy machine only adds to it.
 fn refresh(nodes: usize) -> Result<Duration, Error> {
     let sim = Sim::cluster(0, nodes / 2, 1);
     let timed = Timed { sim: sim.clone(), busy: Arc::default() };
@@ -65,12 +66,11 @@ fn refresh(nodes: usize) -> Result<Duration, Error> {
             sim.sleep(SECOND / 10).await;
             samples.push(*timed.busy.lock().unwrap() - before.1);
         }
-        samples.sort();
-        Ok(samples[samples.len() / 2])
+        Ok(samples.into_iter().min().unwrap_or_default())
     })
 }
 
-/// 1,000 clients each write to one primary ten times a second, and it fails.
+/// The primary that 1,000 clients write to fails, and each tries until it can write again.
 fn failover(name: &str, fault: fn(&Node)) -> Result<(), Error> {
     let sim = Sim::cluster(0, 3, 1);
     sim.run(async {

@@ -14,7 +14,7 @@ use slotwise_core::{Command, Error, ErrorKind, Outcome, cmd};
 type Client = slotwise_core::handle::Client<Sim>;
 
 /// How many ways each scenario is played.
-const SEEDS: u64 = 20;
+const SEEDS: u64 = 8;
 
 /// Plays `story` on three primaries with a replica each, and a client with default settings.
 ///

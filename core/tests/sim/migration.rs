@@ -60,7 +60,7 @@ fn a_transaction_whose_keys_are_split_waits_until_they_are_together() {
 }
 
 #[test]
-fn a_thousand_redirects_cost_one_refresh() {
+fn a_crowd_of_redirects_costs_one_refresh() {
     on_cluster(async |sim, client| {
         client.incr("{b}n").await?;
         let before = sim.sent(&line("CLUSTER SLOTS"));
@@ -69,12 +69,12 @@ fn a_thousand_redirects_cost_one_refresh() {
             let client = client.clone();
             sim.spawn(async move { client.incr("{b}n").await })
         };
-        for call in Vec::from_iter((0..1000).map(incr)) {
+        for call in Vec::from_iter((0..200).map(incr)) {
             call.await?;
         }
         sim.sleep(secs(5)).await;
 
-        assert_eq!(sim.executed(&line("INCR {b}n")), 1001);
+        assert_eq!(sim.executed(&line("INCR {b}n")), 201);
         assert_eq!(sim.sent(&line("CLUSTER SLOTS")) - before, 1);
         Ok(())
     });

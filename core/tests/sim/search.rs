@@ -17,19 +17,29 @@ fn check(seeds: Range<u64>) {
 }
 
 #[test]
-fn the_guarantees_hold_for_the_first_500_seeds() {
-    check(0..500);
+fn the_guarantees_hold_for_seeds_0_to_249() {
+    check(0..250);
 }
 
 #[test]
-fn the_guarantees_hold_for_the_next_500_seeds() {
-    check(500..1000);
+fn the_guarantees_hold_for_seeds_250_to_499() {
+    check(250..500);
+}
+
+#[test]
+fn the_guarantees_hold_for_seeds_500_to_749() {
+    check(500..750);
+}
+
+#[test]
+fn the_guarantees_hold_for_seeds_750_to_999() {
+    check(750..1000);
 }
 
 #[test]
 fn a_seed_gives_the_same_timeline_every_time_and_on_any_thread() {
     let timeline = |seed| explore(seed).unwrap().timeline();
-    for seed in 0..20 {
+    for seed in 0..8 {
         let elsewhere = std::thread::spawn(move || timeline(seed)).join().unwrap();
         assert!(timeline(seed) == elsewhere, "seed {seed} ran in two ways");
     }

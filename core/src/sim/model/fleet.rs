@@ -138,7 +138,8 @@ impl Fleet {
                 }
                 _ if !server.is_in_touch() => {}
                 _ if server.view.version < self.layout.version => {
-                    if now >= server.deaf_until && env.rng.bool() {
+                    let hears = now >= server.deaf_until && env.rng.bool();
+                    if hears {
                         self.servers[node.0].adopt(env, net, self.layout.clone());
                     }
                 }

@@ -75,6 +75,16 @@ impl Request {
         server::first_key(&self.args)
     }
 
+    /// The code of the error with which it was refused.
+    pub(crate) fn refusal(&self) -> Option<&str> {
+        match &self.answer {
+            Some(Answer { reply: Value::Error(error), effect: Effect::Refused, .. }) => {
+                Some(error.code())
+            }
+            _ => None,
+        }
+    }
+
     /// Its answer, if it ran.
     pub(crate) fn run(&self) -> Option<&Answer> {
         self.answer.as_ref().filter(|answer| matches!(answer.effect, Effect::Ran { .. }))

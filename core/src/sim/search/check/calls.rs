@@ -9,18 +9,22 @@ use crate::{ErrorKind, Outcome, Value};
 
 /// Far longer than a healthy node takes, and shorter than any of the client's timeouts.
 const PROMPT: Duration = Duration::from_millis(900);
+/// The default of `silence_timeout`, and time to reach another node.
+const SUSPICION: Duration = Duration::from_millis(1300);
 /// The default of `max_attempts`.
 const MAX_SENDS: usize = 16;
 
 pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
     type Test = fn(&Evidence<'_>, &Call, &Op) -> Option<String>;
-    const TESTS: [(Rule, Test); 9] = [
+    const TESTS: [(Rule, Test); 11] = [
         (Rule::NeverTwice, repeated),
         (Rule::RightReply, misreported),
         (Rule::NeverLate, written_late),
         (Rule::OneDeadline, overdue),
         (Rule::Retried, given_up_early),
+        (Rule::Retried, ignored_ask),
         (Rule::Isolation, hurt_by_others),
+        (Rule::Heals, ignored_silence),
         (Rule::Atomic, torn),
         (Rule::Blocking, left_blocked),
         (Rule::Gentle, hammered),
@@ -94,17 +98,19 @@ fn misreported(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> 
     (!truthful).then(complaint)
 }
 
+/// A request is written as a whole, from its `ASKING` or its `MULTI` on. This is where it began.
+fn opening<'a>(evidence: &Evidence<'a>, call: &Call, send: &'a Request) -> &'a Request {
+    let mut trail = evidence.log.trail(send);
+    let first = trail.find(|request| !call.is_transaction() || request.is("MULTI")).unwrap_or(send);
+    trail.next().filter(|request| request.is("ASKING")).unwrap_or(first)
+}
+
 fn written_late(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
-    // A request is written as a whole, from its `ASKING` or its `MULTI` on.
-    let begun = |send: &&Request| {
-        let mut trail = evidence.log.trail(send);
-        let first =
-            trail.find(|request| !call.is_transaction() || request.is("MULTI")).unwrap_or(send);
-        trail.next().filter(|request| request.is("ASKING")).unwrap_or(first).written
-    };
+    let begun = |send| opening(evidence, call, send).written;
     let late = evidence
         .sends(op)
         .iter()
+        .copied()
         .map(begun)
         .find(|&at| at > call.ended || at.time > call.deadline())?;
     Some(format!("was written at {:?}, after its call had ended or expired", late.time))
@@ -140,6 +146,37 @@ fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<Strin
         _ => false,
     };
     (!fair).then(|| format!("was given up after {} sends, with time left", sends.len()))
+}
+
+/// Being sent on by `ASK` and straight back by `MOVED` can happen by chance, but only with `ASKING`.
+fn ignored_ask(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let is_bounce = |pair: &&[&Request]| {
+        pair[0].refusal() == Some("ASK")
+            && pair[1].refusal() == Some("MOVED")
+            && evidence.log.link(pair[0].link).node != evidence.log.link(pair[1].link).node
+            && !opening(evidence, call, pair[1]).is("ASKING")
+    };
+    // Once is excused: a request that waits for a suspect node is routed afresh.
+    let bounces = evidence.sends(op).windows(2).filter(is_bounce).count();
+    (bounces > 1).then(|| format!("followed an ASK without ASKING {bounces} times"))
+}
+
+/// A node that falls silent must set off a search. Only a run's first fault is judged so, since
+/// after others the client may have nobody left to ask.
+fn ignored_silence(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let (log, send) = (evidence.log, evidence.sends(op).first()?);
+    let (fault, due) = (log.notes.first()?.0, send.written.time + SUSPICION);
+    let is_silence = !matches!(call.kind, Kind::Blocking(_))
+        && evidence.has_peers
+        && log.notes.get(1).is_none_or(|(second, _)| second.time > due)
+        && [send.read, log.link(send.link).ended].iter().flatten().all(|at| at.time > due);
+    let searches = |request: &Request| {
+        ["ROLE", "CLUSTER", "SENTINEL"].iter().any(|name| request.is(name))
+            && evidence.host(request) == call.client.host
+            && (fault.time..due).contains(&request.written.time)
+    };
+    let ignored = is_silence && !log.requests.iter().any(searches);
+    ignored.then(|| format!("met silence for {SUSPICION:?}, and no other node was asked why"))
 }
 
 fn hurt_by_others(_: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {

@@ -89,7 +89,7 @@ pub(super) type Verdict<T = ()> = Result<T, Violation>;
 
 /// Returns how many acknowledged writes the servers lost.
 pub(super) fn check(world: &World, history: &History) -> Verdict<usize> {
-    let evidence = Evidence::new(&world.env, history);
+    let evidence = Evidence::new(world, history);
     for call in &history.calls {
         calls::check(&evidence, call)?;
     }
@@ -102,18 +102,22 @@ pub(super) fn check(world: &World, history: &History) -> Verdict<usize> {
 struct Evidence<'a> {
     log: &'a Log,
     conditions: &'a Conditions,
+    /// Whether there is more than a single server.
+    has_peers: bool,
     history: &'a History,
     /// By token, in the order written.
     sends: Vec<Vec<&'a Request>>,
 }
 
 impl<'a> Evidence<'a> {
-    fn new(Env { log, conditions, .. }: &'a Env, history: &'a History) -> Self {
+    fn new(world: &'a World, history: &'a History) -> Self {
+        let Env { log, conditions, .. } = &world.env;
+        let has_peers = world.fleet.layout.nodes().nth(1).is_some();
         let mut sends = vec![Vec::new(); history.tokens];
         for request in &log.requests {
             Token::all_in(request).for_each(|token| sends[token.0].push(request));
         }
-        Self { log, conditions, history, sends }
+        Self { log, conditions, has_peers, history, sends }
     }
 
     fn sends(&self, op: &Op) -> &[&'a Request] {
