@@ -1,4 +1,41 @@
-//! The sans-IO core of Slotwise.
+//! The sans-IO core of Slotwise, a Redis and Valkey client.
+//!
+//! Applications depend on `slotwise-tokio`, `slotwise-async-std` or `slotwise-blocking`, which
+//! re-export what they need from here. This crate is for the rest:
+//!
+//! | to | use |
+//! |---|---|
+//! | run the client on another executor | `handle::Runtime` (feature `std`) |
+//! | drive it from an event loop of your own | [`engine::Engine`] |
+//! | test code against seeded failovers in virtual time | `sim` (feature `sim`) |
+//! | build something else on the protocol | [`resp`], [`slot`], [`topology`] and [`redirect`], each alone |
+//!
+//! Without its default features the crate is `no_std`: it can open no socket and read no clock. So
+//! a whole exchange fits in a test, with the test as the server.
+//!
+//! ```
+//! use bytes::BytesMut;
+//! use slotwise_core::engine::{Action, Engine, Transmit};
+//! use slotwise_core::{Config, Instant, Options, Value, cmd};
+//!
+//! let (now, mut out) = (Instant::ZERO, Transmit::new());
+//! let mut engine = Engine::new(Config::from_url("redis://db.example")?, 7)?;
+//! let call = engine.submit(now, cmd("INCR").arg("hits"), &Options::new());
+//!
+//! engine.handle_timeout(now);
+//! let Some(Action::Dial(connection, dial)) = engine.poll_action() else { panic!() };
+//! assert_eq!(dial.address.to_string(), "db.example:6379");
+//! engine.handle_connected(now, connection);
+//!
+//! // It says HELLO, asks whether this is a cluster, and then sends the command.
+//! for reply in ["%0\r\n", "-ERR cluster support disabled\r\n", ":1\r\n"] {
+//!     assert!(engine.poll_transmit(now, connection, &mut out));
+//!     out.advance(out.len());
+//!     engine.handle_bytes(now, connection, &mut BytesMut::from(reply));
+//! }
+//! assert_eq!(engine.take(call).unwrap().into_value()?, Value::Int(1));
+//! # Ok::<(), slotwise_core::Error>(())
+//! ```
 
 #![cfg_attr(not(any(feature = "std", test)), no_std)]
 
@@ -50,6 +87,6 @@ pub mod facade {
 
     /// Counters, latencies and events.
     pub mod stats {
-        pub use crate::engine::{Counters, Event, Latency, NodeStats, Role, Stats};
+        pub use crate::engine::{Counters, Event, Latency, NodeRole, NodeStats, Stats};
     }
 }

@@ -198,6 +198,11 @@ impl Client {
         self.crew().block_on(self.inner.close());
     }
 
+    /// Whether the client has been [closed](Self::close).
+    pub fn is_closed(&self) -> bool {
+        self.inner.is_closed()
+    }
+
     fn subscription(
         &self,
         opening: impl Future<Output = Result<handle::Subscription>>,

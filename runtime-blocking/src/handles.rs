@@ -63,6 +63,7 @@ pub struct Subscription {
 
 impl Subscription {
     /// Like `next`, but also gives `None` if nothing has come within `timeout`.
+    /// [`Client::is_closed`](crate::Client::is_closed) tells the two apart.
     pub fn next_within(&mut self, timeout: Duration) -> Option<Result<Message, Gap>> {
         self.crew.block_on_for(self.inner.next(), timeout)?
     }

@@ -18,6 +18,8 @@ mod builder;
 mod certificates;
 mod cluster;
 mod connection;
+#[cfg(any(test, doctest))]
+mod docs;
 mod listener;
 mod port;
 mod process;

@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use super::call::{CallId, Manner, Owner, Request, RequestId, Route, State, Via};
 use super::context::{Context, Notice};
 use super::ledger::Ledger;
-use super::network::{Duty, LeaseId, LinkId, NodeId, Order, Role};
+use super::network::{Duty, LeaseId, LinkId, NodeId, NodeRole, Order};
 use super::plan::Planner;
 use super::router::Router;
 use super::verdict::Verdict;
@@ -139,7 +139,8 @@ impl Dispatcher {
             (_, Target::Node(address), _) => (network.visit(address, cx), Manner::Owner),
             (_, Target::Owner, Route::Node(address)) => {
                 let node = network.visit(address, cx);
-                let reads = call.owner == Owner::User && network.nodes[node].role == Role::Replica;
+                let reads =
+                    call.owner == Owner::User && network.nodes[node].role == NodeRole::Replica;
                 (node, if reads { Manner::Replica } else { Manner::Owner })
             }
             (via, Target::Owner, route) => {
@@ -370,7 +371,7 @@ impl Dispatcher {
                 cx.notify(Notice::Stale(Some(to)));
             }
             Repair::Redial => {
-                if self.ledger.network.nodes[node].role == Role::Primary {
+                if self.ledger.network.nodes[node].role == NodeRole::Primary {
                     let order = self.ledger.network.redial(node, cx);
                     self.obey(order, cx);
                 }
@@ -391,7 +392,7 @@ impl Dispatcher {
         let network = &self.ledger.network;
         let stranded = network.links.ids(|link| {
             let node = &network.nodes[link.node];
-            link.queue.len > 0 && (node.suspect || node.role != Role::Primary)
+            link.queue.len > 0 && (node.suspect || node.role != NodeRole::Primary)
         });
         stranded.into_iter().for_each(|link| self.recall(link, cx));
     }

@@ -35,7 +35,7 @@ pub use call::CallId;
 pub use completion::Completion;
 pub(crate) use discovery::Turn;
 pub use io::{Action, ConnectionId, Dial};
-pub use network::{LeaseId, Role};
+pub use network::{LeaseId, NodeRole};
 pub use pubsub::{Gap, Message, SubscriptionId, Topic};
 pub use stats::{Counters, Event, Latency, NodeStats, Stats};
 pub use work::Work;

@@ -5,7 +5,7 @@ use alloc::{collections::BTreeMap, string::String, vec::Vec};
 use super::Event;
 use super::call::{Manner, Route};
 use super::context::{Context, Notice};
-use super::network::{Network, Node, NodeId, Order, Role};
+use super::network::{Network, Node, NodeId, NodeRole, Order};
 use crate::Address;
 use crate::config::{Deployment, ReadFrom};
 use crate::slot::Slot;
@@ -42,9 +42,11 @@ impl Router {
             })
             .collect();
         let mut roles: BTreeMap<_, _> =
-            self.sentinels.iter().map(|it| (node(it), Role::Sentinel)).collect();
-        roles.extend(self.shards.iter().flat_map(|it| &it.replicas).map(|&id| (id, Role::Replica)));
-        roles.extend(self.shards.iter().map(|shard| (shard.primary, Role::Primary)));
+            self.sentinels.iter().map(|it| (node(it), NodeRole::Sentinel)).collect();
+        roles.extend(
+            self.shards.iter().flat_map(|it| &it.replicas).map(|&id| (id, NodeRole::Replica)),
+        );
+        roles.extend(self.shards.iter().map(|shard| (shard.primary, NodeRole::Primary)));
         if let Some(Topology::Cluster(table)) = &self.topology {
             for &id in roles.keys() {
                 let node = &mut network.nodes[id];
@@ -114,7 +116,7 @@ impl Router {
 
     /// A primary that is as healthy as any, and already connected if one is.
     pub(super) fn any(&mut self, network: &mut Network, cx: &mut Context) -> NodeId {
-        let is_good = |node: &Node| node.role == Role::Primary && !node.suspect;
+        let is_good = |node: &Node| node.role == NodeRole::Primary && !node.suspect;
         if let Some(id) = self.favourite.filter(|&id| network.nodes.get(id).is_some_and(is_good)) {
             return id;
         }

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::Role;
+use super::NodeRole;
 use super::network::{Duty, Network};
 use super::slab::Id;
 use crate::topology::Shard;
@@ -34,7 +34,7 @@ pub struct NodeStats {
     /// Its address.
     pub address: Address,
     /// Its part in the deployment.
-    pub role: Role,
+    pub role: NodeRole,
     /// Whether it has refused a dial or gone silent, and has not been heard from since.
     pub suspect: bool,
     /// Open connections of all kinds.

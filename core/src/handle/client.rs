@@ -411,6 +411,11 @@ impl<R> Client<R> {
         }
     }
 
+    /// Whether the client has been [closed](Self::close), or has died with its runtime.
+    pub fn is_closed(&self) -> bool {
+        self.handle.hub().lock().engine.is_closed()
+    }
+
     /// The index of the engine that the calling thread's calls go to.
     #[doc(hidden)]
     #[inline]

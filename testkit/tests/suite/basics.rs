@@ -145,6 +145,7 @@ fn close_lets_a_call_in_flight_finish_and_refuses_new_ones() {
         assert_eq!(popped.join().unwrap().unwrap(), ["jobs", "last"]);
         closed.join().unwrap();
     });
+    assert!(client.is_closed());
     wait_until("the connections to close", || server.clients().is_empty());
 }
 

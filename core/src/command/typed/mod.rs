@@ -43,11 +43,11 @@ pub use self::{
 use super::{Command, Dispatch, FromValue, Script, ToArg, ToArgs, cmd};
 use crate::Address;
 
-/// The typed commands, for a client, a lease, a [`Pipeline`](super::Pipeline) or a
-/// [`Transaction`](super::Transaction).
+/// The typed commands, for a client, a lease, a [`Pipeline`](crate::Pipeline) or a
+/// [`Transaction`](crate::Transaction).
 ///
 /// `Self::Output<T>` is how the receiver gives a `T`: an async client as a future of `Result<T>`,
-/// a blocking one as `Result<T>`, and a pipeline or transaction as a [`Ticket<T>`](super::Ticket).
+/// a blocking one as `Result<T>`, and a pipeline or transaction as a [`Ticket<T>`](crate::Ticket).
 ///
 /// - A method has its command's name: `hgetall`, `config_get`. A twin that ends in `_with` takes
 ///   the command's options.

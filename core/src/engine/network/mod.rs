@@ -14,7 +14,7 @@ use core::{mem, time::Duration};
 
 pub use link::LeaseId;
 pub(super) use link::{Duty, Link, LinkId, Session, SessionState};
-pub use node::Role;
+pub use node::NodeRole;
 pub(super) use node::{Node, NodeId};
 
 use self::auth::{Auth, Greeting};
@@ -82,7 +82,7 @@ impl Network {
     /// The node at `address`, which is kept for a while even if it is not in the topology.
     pub(super) fn visit(&mut self, address: &Address, cx: &Context) -> NodeId {
         let id = self.node_at(address);
-        if self.nodes[id].role == Role::Stranger {
+        if self.nodes[id].role == NodeRole::Stranger {
             self.nodes[id].keep_until = cx.now + STRANGER_LINGER;
             self.wake_by(cx.now + STRANGER_LINGER);
         }
@@ -100,15 +100,19 @@ impl Network {
     }
 
     /// Gives each node its role. Those left out become strangers.
-    pub(super) fn cast(&mut self, roles: &BTreeMap<NodeId, Role>, cx: &mut Context) -> Vec<Order> {
+    pub(super) fn cast(
+        &mut self,
+        roles: &BTreeMap<NodeId, NodeRole>,
+        cx: &mut Context,
+    ) -> Vec<Order> {
         let (mut orders, mut demoted) = (Vec::new(), Vec::new());
         for id in self.nodes.ids(|_| true) {
             let (node, role) =
-                (&mut self.nodes[id], roles.get(&id).copied().unwrap_or(Role::Stranger));
+                (&mut self.nodes[id], roles.get(&id).copied().unwrap_or(NodeRole::Stranger));
             let was = mem::replace(&mut node.role, role);
-            node.deposed = role != Role::Primary && (node.deposed || was == Role::Primary);
-            demoted.extend((node.deposed && was == Role::Primary).then_some(id));
-            if role == Role::Primary && self.links[node.shared].session.read_only {
+            node.deposed = role != NodeRole::Primary && (node.deposed || was == NodeRole::Primary);
+            demoted.extend((node.deposed && was == NodeRole::Primary).then_some(id));
+            if role == NodeRole::Primary && self.links[node.shared].session.read_only {
                 // Were it demoted again, this connection would serve stale reads without a word.
                 orders.push(self.replace(id, cx));
             }
@@ -172,7 +176,7 @@ impl Network {
                 let dial = Dial {
                     address: node.address.clone(),
                     hostname: node.hostname.clone(),
-                    sentinel: node.role == Role::Sentinel,
+                    sentinel: node.role == NodeRole::Sentinel,
                     failures: link.failures,
                 };
                 if !dial.sentinel {
@@ -190,10 +194,10 @@ impl Network {
         let link = &mut self.links[id];
         let (Phase::Dialling | Phase::AwaitingCredentials) = link.phase else { return None };
         let (peer, greeting) = match (&cx.config.deployment, self.nodes[link.node].role) {
-            (Deployment::Sentinel(sentinel), Role::Sentinel) => {
+            (Deployment::Sentinel(sentinel), NodeRole::Sentinel) => {
                 (Peer::Sentinel, Greeting::Now(sentinel.credentials.as_ref()))
             }
-            (Deployment::Sentinel(_), Role::Primary) => {
+            (Deployment::Sentinel(_), NodeRole::Primary) => {
                 (Peer::NamedPrimary, self.auth.greeting(cx))
             }
             _ => (Peer::Data, self.auth.greeting(cx)),
@@ -221,7 +225,7 @@ impl Network {
     ) -> Vec<Order> {
         let auth = self.auth.handle_answer(answer, cx).map(Credentials::auth);
         let mut orders = Vec::new();
-        for id in self.links.ids(|link| self.nodes[link.node].role != Role::Sentinel) {
+        for id in self.links.ids(|link| self.nodes[link.node].role != NodeRole::Sentinel) {
             match (&auth, self.links[id].duty, self.links[id].parts()) {
                 // Inside a lease's own MULTI it would be queued, and shift the replies to EXEC.
                 (Some(_), Duty::Leased { .. }, Some((.., session))) => {
@@ -476,7 +480,7 @@ impl Network {
             .filter(|(_, link)| is_needed(link))
             .map(|(_, link)| link.node)
             .collect();
-        for id in self.nodes.ids(|node| node.role == Role::Stranger) {
+        for id in self.nodes.ids(|node| node.role == NodeRole::Stranger) {
             let keep_until = self.nodes[id].keep_until;
             if cx.now < keep_until || needed.contains(&id) {
                 self.wake_by(keep_until.max(cx.now + STRANGER_LINGER / 4));
@@ -501,7 +505,7 @@ impl Network {
 
 fn wants_connection(link: &Link, node: &Node, config: &Config) -> bool {
     match link.duty {
-        Duty::Shared => link.queue.len > 0 || (node.in_use && node.role != Role::Stranger),
+        Duty::Shared => link.queue.len > 0 || (node.in_use && node.role != NodeRole::Stranger),
         Duty::Subscriber | Duty::Borrowed(_) => link.queue.len > 0,
         Duty::Idle { .. } => node.idle.len() <= config.pool.min_idle,
         Duty::Draining | Duty::Lobby | Duty::Leased { .. } => false,

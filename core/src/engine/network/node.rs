@@ -12,7 +12,7 @@ id!(pub(in crate::engine) NodeId);
 /// A node's part in the deployment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub enum Role {
+pub enum NodeRole {
     /// It takes writes for some keys.
     Primary,
     /// It copies a primary.
@@ -27,7 +27,7 @@ pub enum Role {
 #[derive(Debug)]
 pub(in crate::engine) struct Node {
     pub(in crate::engine) address: Address,
-    pub(in crate::engine) role: Role,
+    pub(in crate::engine) role: NodeRole,
     pub(in crate::engine) hostname: Option<String>,
     pub(in crate::engine) identity: Identity,
     pub(in crate::engine) round_trip: Option<Duration>,
@@ -60,7 +60,7 @@ impl Node {
     pub(super) fn new(address: Address, shared: LinkId) -> Self {
         Self {
             address,
-            role: Role::Stranger,
+            role: NodeRole::Stranger,
             hostname: None,
             identity: Identity::default(),
             round_trip: None,

@@ -1,6 +1,6 @@
 //! Each node's pool of exclusive connections.
 
-use super::{Duty, Link, LinkId, Network, NodeId, Role, SessionState};
+use super::{Duty, Link, LinkId, Network, NodeId, NodeRole, SessionState};
 use crate::Instant;
 use crate::engine::CallId;
 use crate::engine::context::{Context, Notice};
@@ -94,7 +94,7 @@ impl Pool<'_> {
     }
 
     fn minimum(&self, cx: &Context) -> usize {
-        if self.network.nodes[self.node].role == Role::Primary {
+        if self.network.nodes[self.node].role == NodeRole::Primary {
             cx.config.pool.min_idle
         } else {
             0

@@ -18,7 +18,7 @@ use super::Action;
 use super::call::{CallId, Owner};
 use super::context::{Context, Notice};
 use super::dispatch::Dispatcher;
-use super::network::Role;
+use super::network::NodeRole;
 use super::slab::{Slab, id};
 use crate::topology::Topology;
 use crate::{Address, Error, ErrorKind, Instant, Value};
@@ -343,7 +343,8 @@ impl PubSub<'_> {
         }
         let will_do = |(address, seat): &(&Address, &Seat)| {
             let node = network.find(address);
-            **seat != Seat::Wanted && node.is_some_and(|it| it.role == Role::Primary && !it.suspect)
+            **seat != Seat::Wanted
+                && node.is_some_and(|it| it.role == NodeRole::Primary && !it.suspect)
         };
         vec![match entry.seats.iter().find(will_do) {
             Some((address, _)) => address.clone(),

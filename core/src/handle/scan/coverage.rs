@@ -70,7 +70,7 @@ pub(super) struct Coverage(Vec<Progress>);
 
 /// The slots that a scan of one node is on course to cover.
 #[derive(Debug)]
-pub(super) struct Claim(BTreeMap<Slot, Stake>);
+pub(super) struct Claim(Vec<(Slot, Stake)>);
 
 #[derive(Debug)]
 struct Stake {
@@ -134,12 +134,12 @@ impl Claim {
     }
 
     pub(super) fn has(&self, key: &[u8]) -> bool {
-        self.0.contains_key(&Slot::of(key))
+        self.0.binary_search_by_key(&Slot::of(key), |(slot, _)| *slot).is_ok()
     }
 
     /// Drops the slots that the node no longer holds, and notes those that it is giving away.
     pub(super) fn check(&mut self, holdings: &Holdings) {
-        self.0.retain(|slot, stake| {
+        self.0.retain_mut(|(slot, stake)| {
             if let Some(target) = holdings.migrating.get(slot) {
                 stake.leaks_to = Some(target.clone());
             }

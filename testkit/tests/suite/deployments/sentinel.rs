@@ -5,7 +5,7 @@ use testkit::{Action, Builder, Certificates, Proxy, Reply, ScriptedServer, Senti
 use super::tls::trusting;
 use super::*;
 use crate::slotwise::config::{Credentials, ReadFrom};
-use crate::slotwise::stats::Role;
+use crate::slotwise::stats::NodeRole;
 
 fn through(sentinel: &Server) -> Config {
     patient(&format!("redis+sentinel://{}/main", sentinel.addr()))
@@ -58,7 +58,7 @@ fn other_sentinels_are_learned_and_serve_when_the_only_seed_dies() {
     let seed = &deployment.sentinels()[0];
     let client = connect(through(seed));
     wait_until("the client knows three sentinels", || {
-        client.stats().nodes.iter().filter(|node| node.role == Role::Sentinel).count() == 3
+        client.stats().nodes.iter().filter(|node| node.role == NodeRole::Sentinel).count() == 3
     });
     let old = deployment.primary();
     seed.kill();

@@ -1,7 +1,7 @@
 //! Counters and events.
 
 use super::prelude::*;
-use crate::slotwise::stats::{Event, Role};
+use crate::slotwise::stats::{Event, NodeRole};
 
 /// Skips events until `wanted` accepts one.
 fn expect(events: &mut Events, wanted: impl Fn(&Event) -> bool) {
@@ -25,7 +25,7 @@ fn stats_list_each_node_with_its_role_and_count_its_replies() {
     assert_eq!((after.connections, after.in_flight, after.queued), (1, 0, 0));
     for server in cluster.nodes() {
         let node = client.stats().nodes.into_iter().find(|it| it.address == address_of(&server));
-        let role = if server.is_primary() { Role::Primary } else { Role::Replica };
+        let role = if server.is_primary() { NodeRole::Primary } else { NodeRole::Replica };
         assert_eq!(node.unwrap().role, role);
     }
 }
