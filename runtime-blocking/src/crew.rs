@@ -16,6 +16,7 @@ use slotwise_core::handle::BoxFuture;
 
 use crate::lock;
 use crate::reactor::{Board, Reactor};
+use crate::relay::{self, Relay};
 
 /// How long the connections go unattended between calls, at most.
 const KEEPER_TICK: Duration = Duration::from_millis(5);
@@ -28,6 +29,7 @@ const IDLE_TICKS: u32 = 200;
 pub(crate) struct Crew {
     pub(crate) board: Arc<Board>,
     roster: Mutex<Roster>,
+    relay: Relay,
 }
 
 struct Roster {
@@ -56,7 +58,7 @@ impl Wake for Sleeper {
         self.woken.store(true, SeqCst);
         match &*lock(&self.at) {
             Some(board) => board.interrupt(),
-            None => self.thread.unpark(),
+            None => relay::unpark(&self.thread),
         }
     }
 }
@@ -120,7 +122,7 @@ impl Crew {
             visited: true,
             stopped: false,
         };
-        Ok(Arc::new(Self { board, roster: Mutex::new(roster) }))
+        Ok(Arc::new(Self { board, roster: Mutex::new(roster), relay: Relay::default() }))
     }
 
     /// Installs the driver, and starts the keeper.
@@ -163,6 +165,7 @@ impl Crew {
             roster.parked.push(me.clone());
             drop(roster);
             left().map_or_else(thread::park, thread::park_timeout);
+            self.relay.pass_on();
             roster = lock(&self.roster);
             roster.parked.retain(|sleeper| !Arc::ptr_eq(sleeper, me));
         }
@@ -220,7 +223,7 @@ impl Turn<'_> {
             if lock(&self.crew.roster).parked.iter().any(|sleeper| sleeper.is_woken()) {
                 thread::yield_now();
             }
-            reactor.drive();
+            self.crew.relay.gather(|| reactor.drive());
             if is_over() {
                 return;
             }

@@ -30,6 +30,7 @@ mod crew;
 mod handles;
 mod net;
 mod reactor;
+mod relay;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -262,16 +262,20 @@ impl<T> Connection<T> {
         owners
     }
 
-    /// Who the next reply is for, if just one reply is due to them.
+    /// Who the next replies are for, as long as just one is due to each.
     #[inline(always)]
-    pub(crate) fn next_owner(&self) -> Option<&T> {
-        self.fifo.front().filter(|sent| sent.unusual.is_none())?.owner.as_ref()
+    pub(crate) fn next_owners(&self) -> impl Iterator<Item = &T> {
+        self.fifo.iter().map_while(|sent| sent.owner.as_ref().filter(|_| sent.unusual.is_none()))
     }
 
-    /// Takes the [next owner](Self::next_owner)'s reply off `input`, if it is a small success.
+    /// Takes the [next owner](Self::next_owners)'s reply off `input`, if it is a small success.
     #[inline(always)]
-    pub(crate) fn receive_common(&mut self, input: &mut &[u8]) -> Option<Value> {
-        let (value, used) = self.decoder.peek_common(input)?;
+    pub(crate) fn receive_common(
+        &mut self,
+        input: &mut &[u8],
+        keep: impl FnOnce(&[u8], usize) -> Bytes,
+    ) -> Option<Value> {
+        let (value, used) = self.decoder.peek_common(input, keep)?;
         *input = &input[used..];
         self.pop();
         Some(value)

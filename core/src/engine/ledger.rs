@@ -15,6 +15,7 @@ use super::lanes::Lanes;
 use super::network::{Duty, LeaseId, LinkId, Network, NodeId};
 use super::plan;
 use crate::redirect::Target;
+use crate::resp::page::{self, Page};
 use crate::topology::Topology;
 use crate::{Config, Error, ErrorKind, Instant, Outcome, Value};
 
@@ -111,16 +112,37 @@ impl Ledger {
         let Some(link) = link.filter(|_| !cx.config.latency_stats) else { return };
         let (node, mut rest, mut count) = (link.node, &input[..], 0);
         let Some(connection) = link.connection_mut() else { return };
-        while let Some(&id) = connection.next_owner()
-            && let Some(call) = self.calls.get_mut(id.call).filter(|call| call.extra.is_none())
-            && let state @ State::Sent(..) = &mut call.requests[id.index as usize].state
-            && let Some(value) = connection.receive_common(&mut rest)
-        {
-            *state = State::Done(Ok(value), Some(node));
-            (call.unfinished, count) = (call.unfinished - 1, count + 1);
-            if call.unfinished == 0 {
-                announce(id.call, call, cx);
+        let (mut page, mut run) = (Page::default(), 1);
+        'replies: while !rest.is_empty() {
+            // Looking at a run of requests first lets their cache misses overlap.
+            let is_straight = |id: &RequestId| {
+                let call = self.calls.get(id.call).filter(|call| call.extra.is_none());
+                call.is_some_and(|it| {
+                    matches!(it.requests[id.index as usize].state, State::Sent(..))
+                })
+            };
+            let straight =
+                connection.next_owners().take(run).take_while(|id| is_straight(id)).count();
+            for _ in 0..straight {
+                let Some(&id) = connection.next_owners().next() else { break 'replies };
+                let Some(call) = self.calls.get_mut(id.call) else { break 'replies };
+                let keep = |input: &[u8], len| match call.batch {
+                    Some(_) => page.share(input, len),
+                    None => page::copy(input, len),
+                };
+                let Some(value) = connection.receive_common(&mut rest, keep) else {
+                    break 'replies;
+                };
+                call.requests[id.index as usize].state = State::Done(Ok(value), Some(node));
+                (call.unfinished, count) = (call.unfinished - 1, count + 1);
+                if call.unfinished == 0 {
+                    announce(id.call, call, cx);
+                }
             }
+            if straight < run {
+                break;
+            }
+            run = (4 * run).min(64);
         }
         if count > 0 {
             input.advance(input.len() - rest.len());

@@ -3,6 +3,7 @@ use core::{fmt, mem, str};
 
 use bytes::{Buf, Bytes, BytesMut};
 
+use super::page::copy;
 use super::token::{self, Length};
 use super::{LARGE, ServerError, Value};
 
@@ -68,18 +69,22 @@ impl Decoder {
     /// so every later call gives the same error.
     #[inline]
     pub fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Value>, DecodeError> {
-        let Some((value, used)) = self.peek_common(input) else { return self.resume(input) };
+        let Some((value, used)) = self.peek_common(input, copy) else { return self.resume(input) };
         input.advance(used);
         Ok(Some(value))
     }
 
     /// The next reply and its length, if it is [`common`]. It is never an error or a push.
     #[inline(always)]
-    pub(crate) fn peek_common(&self, input: &[u8]) -> Option<(Value, usize)> {
+    pub(crate) fn peek_common(
+        &self,
+        input: &[u8],
+        keep: impl FnOnce(&[u8], usize) -> Bytes,
+    ) -> Option<(Value, usize)> {
         let between_replies =
             matches!((self.bytes, self.scanned, self.state), (0, 0, State::Header));
         if between_replies {
-            common(input, self.limits.string.min(self.limits.reply))
+            common(input, self.limits.string.min(self.limits.reply), keep)
         } else {
             None
         }
@@ -132,7 +137,7 @@ impl Decoder {
         let allowed = self.limits.reply.saturating_sub(self.bytes).min(input.len() as u64);
         let mut rest = &input[..allowed as usize];
         while *missing > 1
-            && let Some((value, used)) = common(rest, self.limits.string)
+            && let Some((value, used)) = common(rest, self.limits.string, copy)
         {
             items.push(value);
             (*missing, rest) = (*missing - 1, &rest[used..]);
@@ -334,8 +339,14 @@ impl Decoder {
 
 /// The value that starts `input` and its length, if it is one of the few small kinds that make up
 /// most traffic, has all arrived and takes `limit` bytes at most. Anything else goes the long way.
+///
+/// `keep` is given the input from a string's first byte on, and the string's length.
 #[inline(always)]
-fn common(input: &[u8], limit: u64) -> Option<(Value, usize)> {
+fn common(
+    input: &[u8],
+    limit: u64,
+    keep: impl FnOnce(&[u8], usize) -> Bytes,
+) -> Option<(Value, usize)> {
     let fits = |used: usize| (used as u64 <= limit).then_some(used);
     let digit = |byte: u8| usize::from(byte - b'0');
     let (len, start) = match *input {
@@ -356,8 +367,8 @@ fn common(input: &[u8], limit: u64) -> Option<(Value, usize)> {
         _ => return None,
     };
     let used = fits(start + len + 2)?;
-    let bytes = input.get(start..used)?.strip_suffix(b"\r\n")?;
-    Some((Value::Bulk(Box::<[u8]>::from(bytes).into()), used))
+    input.get(start + len..used).filter(|end| end == b"\r\n")?;
+    Some((Value::Bulk(keep(&input[start..], len)), used))
 }
 
 /// How many times its own size a string may reserve ahead, or keep alive.

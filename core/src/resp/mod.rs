@@ -16,6 +16,7 @@
 
 mod decode;
 mod encode;
+pub(crate) mod page;
 #[cfg(test)]
 mod tests;
 mod token;

@@ -15,6 +15,9 @@ use crate::slot::Slot;
 pub struct SlotTable {
     /// For each slot, an index into `shards` or `UNOWNED`.
     owners: Box<[u16]>,
+    /// For each block of slots, its one owner or else `UNOWNED`. Most blocks have one, and this
+    /// stays in the processor's cache where `owners` would not.
+    blocks: Box<[u16]>,
     shards: Vec<Shard>,
     hostnames: BTreeMap<Address, String>,
     /// Slots that were redirected after the view now awaited was asked for.
@@ -25,6 +28,9 @@ pub struct SlotTable {
 
 const UNOWNED: u16 = u16::MAX;
 
+/// How many slots make a block.
+const BLOCK: usize = 64;
+
 /// More primaries than fail within the few seconds that gossip takes to settle.
 const MAX_DEPOSED: usize = 32;
 
@@ -33,6 +39,7 @@ impl SlotTable {
     pub fn new() -> Self {
         Self {
             owners: vec![UNOWNED; Slot::COUNT.into()].into(),
+            blocks: vec![UNOWNED; usize::from(Slot::COUNT) / BLOCK].into(),
             shards: Vec::new(),
             hostnames: BTreeMap::new(),
             patched: BTreeSet::new(),
@@ -66,6 +73,7 @@ impl SlotTable {
         self.deposed.retain(|address| address != to);
         if let Some(index) = self.shards.iter().position(|shard| shard.primary() == to) {
             self.owners[slot.index()] = index as u16;
+            self.blocks[slot.index() / BLOCK] = UNOWNED;
             return false;
         }
         self.owners[slot.index()] = self.shards.len() as u16;
@@ -131,7 +139,11 @@ impl SlotTable {
 
     #[inline]
     pub(crate) fn shard_index(&self, slot: Slot) -> Option<usize> {
-        Some(self.owners[slot.index()]).filter(|&owner| owner != UNOWNED).map(usize::from)
+        let owner = match self.blocks[slot.index() / BLOCK] {
+            UNOWNED => self.owners[slot.index()],
+            owner => owner,
+        };
+        (owner != UNOWNED).then_some(owner.into())
     }
 
     /// The lowest slot of each shard that has any.
@@ -155,6 +167,9 @@ impl SlotTable {
             *owner = renumbered[old];
         }
         self.shards = kept;
+        for (block, owners) in self.blocks.iter_mut().zip(self.owners.chunks(BLOCK)) {
+            *block = if owners.iter().all(|&it| it == owners[0]) { owners[0] } else { UNOWNED };
+        }
     }
 }
 

@@ -139,6 +139,13 @@ fn a_view_does_not_undo_the_redirect_that_overtook_it() {
 }
 
 #[test]
+fn a_redirect_moves_one_slot_and_none_of_its_neighbours() {
+    let mut table = table(&two_shards());
+    table.handle_moved(slot(8200), &node(1));
+    assert_eq!([8199, 8200, 8201].map(|number| owner(&table, number)), [Some(2), Some(1), Some(2)]);
+}
+
+#[test]
 fn a_sentinel_view_leaves_out_what_is_down() {
     let instance = |port: &str, flags: &str| {
         fields(&[("ip", "10.0.0.1".into()), ("port", port.into()), ("flags", flags.into())])

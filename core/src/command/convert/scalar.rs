@@ -11,15 +11,22 @@ use crate::resp::format_double;
 use crate::{Error, Value};
 
 /// A string's bytes, or a number's text. `wanted` names the type asked for.
-#[inline]
+#[inline(always)]
 fn text(value: Value, wanted: &str) -> Result<Bytes, Error> {
+    match value {
+        Value::Bulk(text) => Ok(text),
+        other => other_text(other, wanted),
+    }
+}
+
+fn other_text(value: Value, wanted: &str) -> Result<Bytes, Error> {
     match value {
         Value::Bulk(text) | Value::Simple(text) | Value::BigNumber(text) => Ok(text),
         Value::Verbatim { text, .. } => Ok(text),
         Value::Int(number) => Ok(number.to_string().into()),
         Value::Double(number) => Ok(format_double(number).into()),
         Value::Bool(flag) => Ok(Bytes::from_static(if flag { b"1" } else { b"0" })),
-        Value::Attributed { value, .. } => text(*value, wanted),
+        Value::Attributed { value, .. } => other_text(*value, wanted),
         other => Err(mismatch(&other, wanted)),
     }
 }
