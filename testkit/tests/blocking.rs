@@ -1,5 +1,6 @@
 //! The suite, on blocking threads.
 
+#[expect(clippy::unit_arg, reason = "`.done()` follows every call, those that give `()` too")]
 mod suite;
 
 use slotwise_blocking as slotwise;

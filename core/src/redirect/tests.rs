@@ -107,7 +107,9 @@ fn a_loading_replica_is_left_at_once() {
 
 #[test]
 fn a_scripts_own_errors_are_not_refusals() {
-    let parse = |text| Refusal::parse_for_script(&ServerError::new(text), &node(1), Slot::new(3));
+    let parse = |text: &str| {
+        Refusal::parse_for_script(&ServerError::new(text.to_owned()), &node(1), Slot::new(3))
+    };
     for own in ["TRYAGAIN later", "MOVED 4 :2", "LOADING", "NOSCRIPT", "READONLY today"] {
         assert_eq!(parse(own), None, "{own}");
     }
