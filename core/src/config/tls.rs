@@ -42,6 +42,7 @@ pub struct Tls {
     #[cfg(feature = "tls")]
     pub(crate) rustls: Option<Hook<rustls::ClientConfig>>,
     /// A URL gave the sentinels no settings of their own, so they follow `Config::tls`.
+    #[cfg_attr(not(feature = "tls"), allow(dead_code))]
     pub(crate) shared: bool,
 }
 

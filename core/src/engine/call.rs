@@ -136,6 +136,16 @@ pub(super) enum State {
     Done(Result<Value, Error>, Option<NodeId>),
 }
 
+impl State {
+    /// Moves on from `Parked`, `Queued` or `Sent`. They own nothing, and not looking for something
+    /// to drop lets the next state be built in place.
+    #[inline(always)]
+    pub(super) fn advance(&mut self, next: Self) {
+        debug_assert!(matches!(self, Self::Parked | Self::Queued(..) | Self::Sent(..)));
+        core::mem::forget(core::mem::replace(self, next));
+    }
+}
+
 /// In what capacity a node is asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Manner {

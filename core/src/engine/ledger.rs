@@ -133,7 +133,7 @@ impl Ledger {
                 let Some(value) = connection.receive_common(&mut rest, keep) else {
                     break 'replies;
                 };
-                call.requests[id.index as usize].state = State::Done(Ok(value), Some(node));
+                call.requests[id.index as usize].state.advance(State::Done(Ok(value), Some(node)));
                 (call.unfinished, count) = (call.unfinished - 1, count + 1);
                 if call.unfinished == 0 {
                     announce(id.call, call, cx);

@@ -79,7 +79,7 @@ pub(super) fn fill(
                 );
             }
         }
-        call.requests[index].state = State::Sent(id, manner);
+        call.requests[index].state.advance(State::Sent(id, manner));
         call.written = true;
     }
 
