@@ -70,7 +70,9 @@ impl Driver {
                 }
                 Action::Write(id) => {
                     let token = self.sockets.iter().find(|(_, socket)| socket.id == id);
-                    token.map(|(token, _)| *token).into_iter().for_each(|it| self.serve(it));
+                    if let Some(it) = token.map(|(token, _)| *token) {
+                        self.serve(it);
+                    }
                 }
                 Action::Close(id) => self.sockets.retain(|_, socket| socket.id != id),
                 // The rest are for subscriptions, credentials providers, events and closing.

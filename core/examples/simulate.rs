@@ -46,7 +46,7 @@ fn search(count: u64, first: u64) -> bool {
                 lost += report.lost_by_servers();
             }
             Err(failure) => {
-                println!("{failure}");
+                let _ = writeln!(io::stdout(), "{failure}");
                 return false;
             }
         }

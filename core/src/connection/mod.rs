@@ -255,8 +255,10 @@ impl<T> Connection<T> {
             self.bytes_in_flight -= last.size;
             owners.extend(self.fifo.pop_back().and_then(|sent| sent.owner));
         }
-        // A full socket that has made room has a reader: a long upload is not silence.
-        if out.len() < mem::replace(&mut self.backlog, out.len()) || self.fifo.is_empty() {
+        // A full socket that has made room has a reader: a long upload is not silence. That is no
+        // excuse for an earlier request, which the peer has had all of.
+        let progressed = out.len() < mem::replace(&mut self.backlog, out.len());
+        if (progressed && self.fifo.len() == 1) || self.fifo.is_empty() {
             self.handle_heard(now);
         }
         owners

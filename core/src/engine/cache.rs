@@ -116,7 +116,9 @@ impl Cache {
             Some(State::Fetching(fetch)) => {
                 self.misses += 1;
                 self.waiting.insert(id, *fetch);
-                self.fetches.get_mut(fetch).into_iter().for_each(|fetch| fetch.waiters.push(id));
+                if let Some(fetch) = self.fetches.get_mut(fetch) {
+                    fetch.waiters.push(id);
+                }
                 return true;
             }
             _ => self.misses += 1,

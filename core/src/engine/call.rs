@@ -328,8 +328,8 @@ impl Calls {
         self.slab.shrink();
         self.spare.truncate(self.slab.span());
         self.spare.shrink_to(self.slab.span());
-        // A sweep looks at every slot, so under a flood of timeouts they are spaced by their cost.
-        let pause = Duration::from_nanos(200 * self.slab.span() as u64);
+        // A sweep looks at every slot, so with thousands of calls, sweeps are spaced by their cost.
+        let pause = Duration::from_nanos(200 * self.slab.span().saturating_sub(1024) as u64);
         let deadlines = self.pending().map(|(_, call)| call.deadline);
         let next = deadlines.filter(|&deadline| deadline > now).min();
         self.sweep_at = next.map_or(Instant::NEVER, |next| next.max(now + pause));

@@ -197,11 +197,9 @@ impl Dispatcher {
                 continue;
             }
             let Some(link) = ledger.network.pool(node).borrow(first.call, cx) else { return };
-            ledger
-                .calls
-                .get_mut(first.call)
-                .into_iter()
-                .for_each(|call| call.extra().borrowed.push(link));
+            if let Some(call) = ledger.calls.get_mut(first.call) {
+                call.extra().borrowed.push(link);
+            }
             for id in ledger.requests_of(first.call) {
                 if let Some(&State::Queued(at, manner)) =
                     ledger.calls.request(id).map(|it| &it.state)
@@ -400,7 +398,9 @@ impl Dispatcher {
     /// Routes afresh whatever is queued on `link`.
     fn recall(&mut self, link: LinkId, cx: &mut Context) {
         let queued = self.ledger.queued_on(link);
-        self.ledger.network.links.get_mut(link).into_iter().for_each(|link| link.queue.ids.clear());
+        if let Some(link) = self.ledger.network.links.get_mut(link) {
+            link.queue.ids.clear();
+        }
         for id in queued {
             let Some(call) = self.ledger.calls.get_mut(id.call) else { continue };
             let request = &mut call.requests[id.index as usize];
@@ -440,14 +440,18 @@ impl Dispatcher {
             _ => error,
         };
         let error = error.at(&network.nodes[link.node].address);
-        if let (Duty::Borrowed(call), true) = (duty, established) {
-            calls.get_mut(call).into_iter().for_each(|call| call.extra().reconnected = true);
+        if let (Duty::Borrowed(call), true) = (duty, established)
+            && let Some(call) = calls.get_mut(call)
+        {
+            call.extra().reconnected = true;
         }
         let mut in_flight = network.disconnect(id, &error, cx).into_iter();
 
         // The reply that could not be read would most likely be the same a second time.
-        if error.kind() == ErrorKind::Protocol {
-            in_flight.next().into_iter().for_each(|head| self.ledger.fail(head, error.clone(), cx));
+        if error.kind() == ErrorKind::Protocol
+            && let Some(head) = in_flight.next()
+        {
+            self.ledger.fail(head, error.clone(), cx);
         }
         let lost = error.clone().with_kind(ErrorKind::ConnectionLost);
         in_flight.for_each(|request| self.handle_setback(request, Setback::Lost, lost.clone(), cx));
@@ -477,7 +481,9 @@ impl Dispatcher {
         {
             self.break_lease(lease, cx);
         }
-        call.extra.and_then(|extra| extra.lease).into_iter().for_each(|it| self.release(it, cx));
+        if let Some(it) = call.extra.and_then(|extra| extra.lease) {
+            self.release(it, cx);
+        }
     }
 
     fn break_lease(&mut self, lease: LeaseId, cx: &mut Context) {
@@ -566,12 +572,15 @@ impl Dispatcher {
                 _ => None,
             });
             self.ledger.expire(id, unstarted, cx);
-            abandoned.into_iter().for_each(|lease| self.break_lease(lease, cx));
+            if let Some(lease) = abandoned {
+                self.break_lease(lease, cx);
+            }
         }
         let later = self.backoffs.iter().find(|(at, _)| cx.now < *at).copied();
         let later = later.map(|first| self.backoffs.split_off(&first)).unwrap_or_default();
-        let due: Vec<_> = mem::replace(&mut self.backoffs, later).into_iter().collect();
-        due.into_iter().for_each(|(_, call)| self.release_lanes(call, true, cx));
+        for (_, call) in mem::replace(&mut self.backoffs, later) {
+            self.release_lanes(call, true, cx);
+        }
 
         while let Some(&(_, id)) = self.impatient.front().filter(|(at, _)| *at <= cx.now) {
             self.impatient.pop_front();

@@ -194,11 +194,15 @@ impl Engine {
         if let Some(cancelled) =
             self.dispatcher.ledger.calls.get(call).filter(|it| it.owner == Owner::User)
         {
-            self.cache.iter_mut().for_each(|cache| cache.handle_write(cancelled));
+            if let Some(cache) = self.cache.as_mut() {
+                cache.handle_write(cancelled);
+            }
             self.vestibule.leave(call);
             self.step(now, |Self { dispatcher, cache, cx, .. }| {
                 dispatcher.cancel(call, cx);
-                cache.iter_mut().for_each(|cache| cache.handle_cancel(call, dispatcher, cx));
+                if let Some(cache) = cache.as_mut() {
+                    cache.handle_cancel(call, dispatcher, cx);
+                }
             });
             // A closed engine takes no steps, but it holds results still.
             self.dispatcher.ledger.calls.remove(call);
@@ -492,10 +496,9 @@ impl Engine {
         match notice {
             Notice::Answered(id) => self.handle_answer(id),
             Notice::Wrote(id) => {
-                cache
-                    .iter_mut()
-                    .zip(dispatcher.ledger.calls.get(id))
-                    .for_each(|(it, call)| it.handle_write(call));
+                if let (Some(cache), Some(call)) = (cache, dispatcher.ledger.calls.get(id)) {
+                    cache.handle_write(call);
+                }
             }
             Notice::Push(node, Purpose::Subscriber, items)
                 if dispatcher.router.sentinels.contains(&node) =>
@@ -506,16 +509,24 @@ impl Engine {
                 subscriptions.handle_push(&node, &items, cx)
             }
             Notice::Push(node, _, items) => {
-                cache.iter_mut().for_each(|it| it.handle_push(&node, &items))
+                if let Some(cache) = cache {
+                    cache.handle_push(&node, &items);
+                }
             }
             Notice::Disconnected(node, Purpose::Subscriber) => {
                 subscriptions.handle_disconnected(&node, cx.now);
                 announcements.handle_disconnected(&node, cx.now);
             }
-            Notice::Disconnected(node, _) => cache.iter_mut().for_each(|it| it.forget_node(&node)),
+            Notice::Disconnected(node, _) => {
+                if let Some(cache) = cache {
+                    cache.forget_node(&node);
+                }
+            }
             Notice::Suspect(node) => {
                 let Some(node) = dispatcher.ledger.network.nodes.get(node) else { return };
-                cache.iter_mut().for_each(|cache| cache.forget_node(&node.address));
+                if let Some(cache) = cache.as_mut() {
+                    cache.forget_node(&node.address);
+                }
                 subscriptions.handle_change(cx.now);
                 discovery.handle_suspect(dispatcher, cx);
                 dispatcher.reroute(cx);
@@ -542,12 +553,10 @@ impl Engine {
         match answer.owner {
             Owner::User => {}
             Owner::Discovery => {
-                if self.discovery.handle_answer((id, answer), dispatcher, cx) {
-                    self.discovery
-                        .failure()
-                        .cloned()
-                        .into_iter()
-                        .for_each(|error| self.open_vestibule(Err(error)));
+                if self.discovery.handle_answer((id, answer), dispatcher, cx)
+                    && let Some(error) = self.discovery.failure()
+                {
+                    self.open_vestibule(Err(error.clone()));
                 }
             }
             Owner::Subscriptions => {
@@ -559,13 +568,14 @@ impl Engine {
                 self.pubsub(audience).handle_answer(id, answer.into_result());
             }
             Owner::Catalog => {
-                self.catalog
-                    .handle_answer(id, answer.into_result(), dispatcher, cx)
-                    .into_iter()
-                    .for_each(|it| self.advance(it));
+                for waiter in self.catalog.handle_answer(id, answer.into_result(), dispatcher, cx) {
+                    self.advance(waiter);
+                }
             }
             Owner::Cache => {
-                self.cache.as_mut().map_or((), |it| it.handle_answer(id, answer, dispatcher, cx))
+                if let Some(cache) = &mut self.cache {
+                    cache.handle_answer(id, answer, dispatcher, cx);
+                }
             }
         }
     }

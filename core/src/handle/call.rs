@@ -121,7 +121,9 @@ impl Future for Pending<'_> {
         if this.witness.is_some() || this.trace.is_enabled() {
             let witness = state.engine.witness(id);
             this.trace.answered_by(witness.as_ref());
-            this.witness.iter_mut().for_each(|slot| slot.clone_from(&witness));
+            if let Some(slot) = this.witness.as_mut() {
+                slot.clone_from(&witness);
+            }
         }
         let Some(completion) = state.engine.take(id) else {
             _stale = state.caller(id).replace(cx.waker().clone());

@@ -117,7 +117,12 @@ where
             let (transaction, outcome) = prepare(lease.clone()).await?;
             Ok::<_, Error>((lease.exec(transaction).await?, outcome))
         };
-        let error = match attempt.await {
+        let result = attempt.await;
+        // Left watching, the connection would be closed, and each try would dial a new one.
+        if result.as_ref().is_err_and(|error| error.code().is_some()) {
+            let _ = lease.call::<()>(crate::cmd("UNWATCH")).await;
+        }
+        let error = match result {
             Err(error) if error.kind() == ErrorKind::Conflict || error.is_transient() => error,
             result => return result,
         };

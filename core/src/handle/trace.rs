@@ -54,7 +54,9 @@ mod on {
         }
 
         pub(in crate::handle) fn answered_by(&mut self, witness: Option<&Witness>) {
-            self.0.iter_mut().for_each(|trace| trace.1 = witness.map(|it| it.address.clone()));
+            if let Some(trace) = self.0.as_mut() {
+                trace.1 = witness.map(|it| it.address.clone());
+            }
         }
 
         #[inline]

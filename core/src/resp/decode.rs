@@ -1,11 +1,12 @@
-use alloc::{boxed::Box, vec::Vec};
-use core::{fmt, mem, str};
+use alloc::vec::Vec;
+use core::{mem, str};
 
 use bytes::{Buf, Bytes, BytesMut};
 
+use super::aggregate::Aggregate;
 use super::page::copy;
 use super::token::{self, Length};
-use super::{LARGE, ServerError, Value};
+use super::{DecodeError, LARGE, Limits, ServerError, Value};
 
 /// Turns bytes into [`Value`]s, however the bytes are split.
 ///
@@ -406,141 +407,3 @@ fn is_decimal(text: &[u8]) -> bool {
     let ([b'-' | b'+', digits @ ..] | digits) = text;
     !digits.is_empty() && digits.iter().all(u8::is_ascii_digit)
 }
-
-/// An array, set, push, map or attribute list that is being filled.
-#[derive(Debug)]
-struct Aggregate {
-    tag: u8,
-    /// How many values are still to come; `None` if an end marker will tell.
-    missing: Option<u64>,
-    items: Items,
-}
-
-#[derive(Debug)]
-enum Items {
-    List(Vec<Value>),
-    /// Whole pairs, and a key that waits for its value.
-    Pairs(Vec<(Value, Value)>, Option<Value>),
-}
-
-impl Items {
-    #[inline(always)]
-    fn push(&mut self, value: Value) {
-        match self {
-            Self::List(items) => items.push(value),
-            Self::Pairs(pairs, key) => match key.take() {
-                Some(key) => pairs.push((key, value)),
-                None => *key = Some(value),
-            },
-        }
-    }
-}
-
-impl Aggregate {
-    #[inline(always)]
-    fn new(tag: u8, missing: Option<u64>, arrived: usize) -> Self {
-        // No value is shorter than three bytes, and every level of nesting sees the same bytes.
-        let room = missing.unwrap_or(0).min((arrived as u64 / 3).min(1024)) as usize;
-        let items = match tag {
-            b'%' | b'|' => Items::Pairs(Vec::with_capacity(room / 2), None),
-            _ => Items::List(Vec::with_capacity(room)),
-        };
-        Self { tag, missing, items }
-    }
-
-    fn may_end(&self) -> bool {
-        self.missing.is_none() && !matches!(self.items, Items::Pairs(_, Some(_)))
-    }
-
-    #[inline]
-    fn finish(self) -> Value {
-        match (self.tag, self.items) {
-            (b'~', Items::List(items)) => Value::Set(items),
-            (b'>', Items::List(items)) => Value::Push(items),
-            (_, Items::List(items)) => Value::Array(items),
-            (_, Items::Pairs(pairs, None)) => Value::Map(pairs),
-            (_, Items::Pairs(attributes, Some(value))) => {
-                Value::Attributed { attributes, value: Box::new(value) }
-            }
-        }
-    }
-}
-
-/// How large a reply may be.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    depth: usize,
-    string: u64,
-    elements: u64,
-    reply: u64,
-}
-
-impl Limits {
-    /// How deep aggregates may nest. The default is 128.
-    ///
-    /// More than 512 counts as 512, since dropping or printing a [`Value`] recurses.
-    #[must_use]
-    pub fn depth(self, levels: usize) -> Self {
-        Self { depth: levels.min(512), ..self }
-    }
-
-    /// How long one string may be. The default is 512 MiB, as in the servers.
-    #[must_use]
-    pub fn string_bytes(self, bytes: usize) -> Self {
-        Self { string: bytes.min(isize::MAX as usize - 2) as u64, ..self }
-    }
-
-    /// How many elements a reply may have, over all its aggregates. The default is 2^27.
-    #[must_use]
-    pub fn elements(self, count: usize) -> Self {
-        Self { elements: count as u64, ..self }
-    }
-
-    /// How long a whole reply may be on the wire. The default is 1 GiB.
-    #[must_use]
-    pub fn reply_bytes(self, bytes: usize) -> Self {
-        Self { reply: bytes.min(isize::MAX as usize) as u64, ..self }
-    }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { depth: 128, string: 512 << 20, elements: 1 << 27, reply: 1 << 30 }
-    }
-}
-
-/// Why bytes could not be decoded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum DecodeError {
-    /// A value starts with a byte that cannot start one there.
-    UnexpectedByte(u8),
-    /// The input holds what is described, which RESP does not allow.
-    Malformed(&'static str),
-    /// Beyond [`Limits::depth`].
-    TooDeep,
-    /// Beyond [`Limits::string_bytes`].
-    StringTooLong,
-    /// Beyond [`Limits::elements`].
-    TooManyElements,
-    /// Beyond [`Limits::reply_bytes`].
-    ReplyTooLarge,
-}
-
-impl fmt::Display for DecodeError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (what, limit) = match self {
-            Self::UnexpectedByte(byte) => {
-                return write!(f, "malformed reply: a value starts with '{}'", byte.escape_ascii());
-            }
-            Self::Malformed(what) => return write!(f, "malformed reply: {what}"),
-            Self::TooDeep => ("nests too deep", "depth"),
-            Self::StringTooLong => ("has too long a string", "string_bytes"),
-            Self::TooManyElements => ("has too many elements", "elements"),
-            Self::ReplyTooLarge => ("is too large", "reply_bytes"),
-        };
-        write!(f, "the reply {what}; raise `Limits::{limit}` if it is genuine")
-    }
-}
-
-impl core::error::Error for DecodeError {}

@@ -14,17 +14,20 @@
 //! # Ok::<(), slotwise_core::resp::DecodeError>(())
 //! ```
 
+mod aggregate;
 mod decode;
 mod encode;
+mod limits;
 pub(crate) mod page;
 #[cfg(test)]
 mod tests;
 mod token;
 mod value;
 
-pub use decode::{DecodeError, Decoder, Limits};
+pub use decode::Decoder;
 pub use encode::encode;
 pub(crate) use encode::{Header, format_double};
+pub use limits::{DecodeError, Limits};
 pub(crate) use value::Text;
 pub use value::{ServerError, Value};
 

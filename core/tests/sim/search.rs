@@ -45,3 +45,17 @@ fn a_seed_gives_the_same_timeline_every_time_and_on_any_thread() {
     }
     assert!(timeline(0) != timeline(1));
 }
+
+#[test]
+fn rare_runs_keep_the_guarantees_too() {
+    for (seed, what) in [
+        (3_277, "check-and-set retries on a node that is loading"),
+        (9_291, "two deadlines fall within a microsecond"),
+        (9_344, "a node reads a slow upload while its replies are lost"),
+        (54_660, "only a seed leads past a primary that is cut off"),
+    ] {
+        if let Err(failure) = explore(seed) {
+            panic!("{what}: {failure}");
+        }
+    }
+}

@@ -32,6 +32,8 @@ pub(super) struct Discovery {
     /// The node most likely to know what changed.
     hint: Option<Address>,
     doubt: Doubt,
+    /// How many rounds persistent doubt has led to. They ask a seed and a new node in turn.
+    second_opinions: u64,
     /// The epoch of the sentinel view in use.
     epoch: u64,
     /// Why there is no topology yet.
@@ -69,6 +71,7 @@ impl Discovery {
             round,
             hint,
             doubt,
+            second_opinions: 0,
             epoch,
             failure,
             rounds,
@@ -170,13 +173,17 @@ impl Discovery {
         let Some(Topology::Cluster(table)) = &mut router.topology else { return seeds };
         table.begin_refresh();
         // Every known address may be out of date, while a seed's name leads to the cluster still.
-        let seeds_turn = self.pace.streak() % 3 == 2;
+        let mut seeds_turn = self.pace.streak() % 3 == 2;
         let hint = self.hint.take().filter(|hint| !network.is_suspect(hint));
         let doubt = mem::take(&mut self.doubt);
-        if doubt == Doubt::Raised {
+        if matches!(doubt, Doubt::Raised | Doubt::Persistent) {
             self.doubt = Doubt::Checked;
         }
         let afresh = doubt == Doubt::Persistent;
+        if afresh {
+            self.second_opinions += 1;
+            seeds_turn = self.second_opinions % 2 == 1;
+        }
         let known = hint.or_else(|| router.informant(afresh, network, cx).filter(|_| !seeds_turn));
         if seeds.iter().any(|seed| !network.is_suspect(seed)) {
             seeds.retain(|seed| !network.is_suspect(seed));

@@ -199,7 +199,8 @@ impl Session {
             (_, Body::Transaction(_)) => Unknown,
             (state, Body::Command(command)) if command.spec().scope == Scope::Shared => state,
             (state, Body::Command(command)) => match (state, command.name(), succeeded) {
-                (Clean | Watching, "WATCH", _) => Watching,
+                (Clean | Watching, "WATCH", true) => Watching,
+                (Clean | Watching, "WATCH", false) => state,
                 (Clean | Watching, "MULTI", _) => InMulti,
                 (Clean | Watching, "UNWATCH", true) | (InMulti, "EXEC" | "DISCARD", true) => Clean,
                 _ => Unknown,

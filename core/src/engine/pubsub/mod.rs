@@ -180,7 +180,10 @@ impl PubSub<'_> {
         let problem = topics.iter().find_map(|topic| topic.name.clone().err());
         let (Some(subscriber), None) = (self.state.subscribers.get_mut(id), &problem) else {
             let error = Error::invalid(problem.unwrap_or("the subscription has ended".into()));
-            return waiter.into_iter().for_each(|it| self.resolve(it, Err(error.clone())));
+            if let Some(waiter) = waiter {
+                self.resolve(waiter, Err(error));
+            }
+            return;
         };
         let mut unheard = BTreeSet::new();
         for topic in topics {
