@@ -528,7 +528,7 @@ impl Engine {
                     cache.forget_node(&node.address);
                 }
                 subscriptions.handle_change(cx.now);
-                discovery.handle_suspect(dispatcher, cx);
+                discovery.handle_suspect(&node.address.clone(), dispatcher, cx);
                 dispatcher.reroute(cx);
             }
             Notice::Stale(hint) => discovery.handle_stale(hint, dispatcher, cx),

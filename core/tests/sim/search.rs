@@ -49,6 +49,7 @@ fn a_seed_gives_the_same_timeline_every_time_and_on_any_thread() {
 #[test]
 fn rare_runs_keep_the_guarantees_too() {
     for (seed, what) in [
+        (2_216, "a refresh asks a frozen node, and then the seed that leads to it"),
         (3_277, "check-and-set retries on a node that is loading"),
         (9_291, "two deadlines fall within a microsecond"),
         (9_344, "a node reads a slow upload while its replies are lost"),

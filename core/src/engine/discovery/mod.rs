@@ -104,11 +104,23 @@ impl Discovery {
         }
     }
 
-    pub(super) fn handle_suspect(&mut self, dispatcher: &Dispatcher, cx: &mut Context) {
-        if dispatcher.router.topology.is_some() && can_change(dispatcher, &cx.config) {
-            self.search.begin(cx.now);
-            self.pace.want(cx);
+    pub(super) fn handle_suspect(
+        &mut self,
+        node: &Address,
+        dispatcher: &mut Dispatcher,
+        cx: &mut Context,
+    ) {
+        if dispatcher.router.topology.is_none() || !can_change(dispatcher, &cx.config) {
+            return;
         }
+        let calls = &dispatcher.ledger.calls;
+        let is_asked = |&id| calls.get(id).and_then(Call::addressee) == Some(node);
+        // A round that waits on this node would keep the client from asking any other.
+        if dispatcher.router.is_cluster() && self.round.asked.keys().any(is_asked) {
+            self.end_round(dispatcher, cx);
+        }
+        self.search.begin(cx.now);
+        self.pace.want(cx);
     }
 
     /// Takes a message from a sentinel, or `None` if some may have been missed.
@@ -184,10 +196,12 @@ impl Discovery {
             self.second_opinions += 1;
             seeds_turn = self.second_opinions % 2 == 1;
         }
-        let known = hint.or_else(|| router.informant(afresh, network, cx).filter(|_| !seeds_turn));
-        if seeds.iter().any(|seed| !network.is_suspect(seed)) {
+        if seeds.iter().all(|seed| network.is_suspect(seed)) {
+            seeds_turn = false;
+        } else {
             seeds.retain(|seed| !network.is_suspect(seed));
         }
+        let known = hint.or_else(|| router.informant(afresh, network, cx).filter(|_| !seeds_turn));
         known.or_else(|| cx.choose(seeds.iter()).cloned()).into_iter().collect()
     }
 
