@@ -53,6 +53,7 @@ fn rare_runs_keep_the_guarantees_too() {
         (3_277, "check-and-set retries on a node that is loading"),
         (9_291, "two deadlines fall within a microsecond"),
         (9_344, "a node reads a slow upload while its replies are lost"),
+        (38_417, "a publisher knows only a primary that is cut off"),
         (54_660, "only a seed leads past a primary that is cut off"),
     ] {
         if let Err(failure) = explore(seed) {

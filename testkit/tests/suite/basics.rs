@@ -95,12 +95,15 @@ fn the_client_knows_primaries_and_replicas_from_either_slot_map() {
     let narrow = config::Credentials::new("narrow", "pw");
     for config in [patient(&cluster.url()), patient(&cluster.url()).credentials(narrow)] {
         for protocol in PROTOCOLS {
-            let shards = connect(config.clone().protocol(protocol)).shards();
-            assert_eq!(shards.len(), 3);
-            for primary in cluster.primaries() {
-                let shard = shards.iter().find(|it| *it.primary() == address_of(&primary)).unwrap();
-                assert_eq!(shard.replicas(), [address_of(&cluster.replica_of(&primary))]);
-            }
+            // A server's answers can trail its own list of nodes for a moment.
+            wait_until("the client to be told of every replica", || {
+                let shards = connect(config.clone().protocol(protocol)).shards();
+                assert_eq!(shards.len(), 3);
+                cluster.primaries().iter().all(|primary| {
+                    let shard = shards.iter().find(|it| *it.primary() == address_of(primary));
+                    shard.unwrap().replicas() == [address_of(&cluster.replica_of(primary))]
+                })
+            });
         }
     }
     assert!(cluster.calls("cluster shards") >= 2);

@@ -249,6 +249,12 @@ impl Caller {
         self.single(op, Terms::DEFAULT).await;
     }
 
+    /// Makes sure that the channel's slot leads to its present owner. A primary that is cut off
+    /// refuses keys but goes on taking messages, so publishing alone would never find that out.
+    pub(super) async fn find_channel(&mut self) {
+        self.get(key(&self.tags[0], "unused")).await;
+    }
+
     async fn pipeline(&mut self, terms: Terms) {
         let tag = self.rng.bool().then(|| self.tag());
         let ops: Vec<_> = (0..self.rng.u8(2..=10)).map(|_| self.any_op(tag.as_deref())).collect();

@@ -89,6 +89,7 @@ pub(super) async fn await_message(publisher: &mut Caller, listener: Listener) ->
             let detail = format!("a subscriber still hears nothing after {RESUBSCRIBE:?}");
             return Err(Violation::now(&sim, Rule::Heals, detail, Some(listener.host), start));
         }
+        publisher.find_channel().await;
         publisher.announce().await;
         sim.sleep(4 * RETRY).await;
     }
