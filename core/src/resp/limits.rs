@@ -14,7 +14,7 @@ pub struct Limits {
 impl Limits {
     /// How deep aggregates may nest. The default is 128.
     ///
-    /// More than 512 counts as 512, since dropping or printing a [`Value`] recurses.
+    /// More than 512 counts as 512, since dropping or printing a value recurses.
     #[must_use]
     pub fn depth(self, levels: usize) -> Self {
         Self { depth: levels.min(512), ..self }

@@ -115,7 +115,12 @@ impl Outage {
             (world.fleet.server(node.id).process, present)
         });
         let replaced = was_primary && !node.is_primary();
-        if !present || replaced && !self.is_fit(node.id) && self.rng.bool() {
+        // One that its peers can still reach may be promoted again, so clients must reach it too.
+        let electable = matches!(
+            fault,
+            Fault::Partition(Partition::Requests | Partition::Replies | Partition::Clients)
+        );
+        if !present || replaced && !self.is_fit(node.id) && self.rng.bool() && !electable {
             return;
         }
         if self.sim.with(|world| world.is_partitioned(node.id)) {

@@ -55,6 +55,8 @@ fn rare_runs_keep_the_guarantees_too() {
         (9_344, "a node reads a slow upload while its replies are lost"),
         (38_417, "a publisher knows only a primary that is cut off"),
         (54_660, "only a seed leads past a primary that is cut off"),
+        (77_772, "a primary that was cut off from clients is promoted again"),
+        (81_503, "a refresh is given up just after its question was sent"),
     ] {
         if let Err(failure) = explore(seed) {
             panic!("{what}: {failure}");

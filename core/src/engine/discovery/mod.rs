@@ -118,6 +118,7 @@ impl Discovery {
         // A round that waits on this node would keep the client from asking any other.
         if dispatcher.router.is_cluster() && self.round.asked.keys().any(is_asked) {
             self.end_round(dispatcher, cx);
+            self.pace.rest(cx);
         }
         self.search.begin(cx.now);
         self.pace.want(cx);

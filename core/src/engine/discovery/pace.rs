@@ -61,6 +61,12 @@ impl Pace {
         self.due = now;
     }
 
+    /// Leaves a gap after a round that was given up, whose question may only just have been sent.
+    pub(super) fn rest(&mut self, cx: &mut Context) {
+        self.rested_at = self.rested_at.max(cx.in_about(MIN_GAP / 2));
+        self.due = self.due.max(self.rested_at);
+    }
+
     pub(super) fn streak(&self) -> u32 {
         self.streak
     }
