@@ -27,8 +27,10 @@ pub(super) fn check(evidence: &Evidence<'_>, client: &Profile) -> Verdict {
         .copied()
         .filter(|request| request.is("CLUSTER") && request.args[1] == question);
     let first_map = asks.clone().filter_map(|ask| ask.run().and(ask.read)).min();
-    let asks: Vec<_> =
+    let mut asks: Vec<_> =
         asks.filter(|ask| first_map.is_some_and(|first| ask.written > first)).collect();
+    // The log is not in the order of writing when a socket was slow to take a request.
+    asks.sort_by_key(|ask| ask.written);
     let times: Vec<_> = asks.iter().map(|ask| ask.written).collect();
     limit_rate(host, &times, MAX_REFRESHES, "asked for the slot map")?;
     for pair in asks.windows(2) {
