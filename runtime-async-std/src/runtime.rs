@@ -1,8 +1,11 @@
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::{SocketAddr, TcpStream};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use async_io::{Async, Timer};
+use async_std::io::{Read, Write};
 use async_std::net::ToSocketAddrs;
 use slotwise_core::handle::{BoxFuture, Runtime, Socket, TcpOptions};
 use socket2::{SockRef, TcpKeepalive};
@@ -41,14 +44,79 @@ impl Runtime for AsyncStd {
             if let Some(idle) = options.keepalive {
                 SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle))?;
             }
-            Ok(Box::new(stream) as Socket)
+            Ok(Stream::boxed(stream))
         })
     }
 
     #[cfg(unix)]
     fn connect_unix(&self, path: std::path::PathBuf) -> BoxFuture<io::Result<Socket>> {
         Box::pin(async {
-            Ok(Box::new(Async::<std::os::unix::net::UnixStream>::connect(path).await?) as Socket)
+            Ok(Stream::boxed(Async::<std::os::unix::net::UnixStream>::connect(path).await?))
         })
+    }
+}
+
+/// One of async-io's streams, spared the read that would only be told to wait.
+struct Stream<S> {
+    inner: Async<S>,
+    /// The last read emptied it.
+    drained: bool,
+}
+
+impl<S: Send + 'static> Stream<S>
+where
+    Async<S>: Read + Write,
+{
+    fn boxed(inner: Async<S>) -> Socket {
+        Box::new(Self { inner, drained: false })
+    }
+}
+
+impl<S> Read for Stream<S>
+where
+    Async<S>: Read,
+{
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        // The first answer may be the event that the last read dealt with.
+        if std::mem::take(&mut self.drained) {
+            ready!(self.inner.poll_readable(cx))?;
+            ready!(self.inner.poll_readable(cx))?;
+        }
+        let count = ready!(Pin::new(&mut self.inner).poll_read(cx, buf))?;
+        self.drained = 0 < count && count < buf.len();
+        Poll::Ready(Ok(count))
+    }
+}
+
+impl<S> Write for Stream<S>
+where
+    Async<S>: Write,
+{
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write_vectored(cx, bufs)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_close(cx)
     }
 }

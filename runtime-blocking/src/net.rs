@@ -5,7 +5,7 @@ use std::io::{self, IoSlice, Read, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use futures_io::{AsyncRead, AsyncWrite};
@@ -15,7 +15,7 @@ use socket2::{SockRef, TcpKeepalive};
 
 use crate::crew::{self, Crew};
 use crate::lock;
-use crate::reactor::Board;
+use crate::reactor::{Board, Watch};
 
 /// Plain threads as a [`Runtime`].
 #[derive(Clone)]
@@ -80,18 +80,29 @@ struct Stream<S: Source> {
     socket: S,
     token: Token,
     board: Arc<Board>,
-    /// The waker that the board holds for it.
-    waker: Option<Waker>,
+    /// The last read emptied it, so the next would only be told to wait.
+    drained: bool,
 }
 
 impl<S: Source> Stream<S> {
     fn register(mut socket: S, board: Arc<Board>) -> io::Result<Self> {
         let token = board.token();
         board.registry.register(&mut socket, token, Interest::READABLE | Interest::WRITABLE)?;
-        Ok(Self { socket, token, board, waker: None })
+        lock(&board.sockets).insert(token, Watch::default());
+        Ok(Self { socket, token, board, drained: false })
     }
 
+    /// Has the next event wake the task. Returns whether one is sure to come with more to read.
+    ///
     /// Only the thread at the reactor does IO, so no event can slip in before the waker is set.
+    fn listen(&self, cx: &Context<'_>) -> bool {
+        let mut sockets = lock(&self.board.sockets);
+        let watch = sockets.entry(self.token).or_default();
+        watch.waker.get_or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
+        // Windows sends no more events until a call has blocked.
+        cfg!(unix) && !watch.ended
+    }
+
     fn attempt<T>(
         &mut self,
         cx: &Context<'_>,
@@ -99,10 +110,7 @@ impl<S: Source> Stream<S> {
     ) -> Poll<io::Result<T>> {
         match io(&mut self.socket) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                if !self.waker.as_ref().is_some_and(|waker| waker.will_wake(cx.waker())) {
-                    lock(&self.board.sockets)
-                        .insert(self.token, self.waker.insert(cx.waker().clone()).clone());
-                }
+                self.listen(cx);
                 Poll::Pending
             }
             result => Poll::Ready(result),
@@ -123,7 +131,13 @@ impl<S: Source + Read + Unpin> AsyncRead for Stream<S> {
         cx: &mut Context<'_>,
         buf: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        self.get_mut().attempt(cx, |socket| socket.read(buf))
+        let this = self.get_mut();
+        if std::mem::take(&mut this.drained) && this.listen(cx) {
+            return Poll::Pending;
+        }
+        let count = ready!(this.attempt(cx, |socket| socket.read(buf)))?;
+        this.drained = 0 < count && count < buf.len();
+        Poll::Ready(Ok(count))
     }
 }
 

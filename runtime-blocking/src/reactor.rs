@@ -32,8 +32,16 @@ pub(crate) struct Board {
     waiting: AtomicBool,
     driver_woken: AtomicBool,
     tokens: AtomicUsize,
-    pub(crate) sockets: Mutex<BTreeMap<Token, Waker>>,
+    pub(crate) sockets: Mutex<BTreeMap<Token, Watch>>,
     timers: Mutex<BTreeMap<(Instant, Token), Waker>>,
+}
+
+/// What the reactor knows of one socket.
+#[derive(Default)]
+pub(crate) struct Watch {
+    pub(crate) waker: Option<Waker>,
+    /// The system has said that the peer is gone, and will not say it again.
+    pub(crate) ended: bool,
 }
 
 impl Reactor {
@@ -77,7 +85,10 @@ impl Reactor {
         board.waiting.store(false, SeqCst);
 
         for event in &self.events {
-            lock(&board.sockets).get(&event.token()).into_iter().for_each(Waker::wake_by_ref);
+            if let Some(watch) = lock(&board.sockets).get_mut(&event.token()) {
+                watch.ended |= event.is_read_closed() || event.is_error();
+                watch.waker.iter().for_each(Waker::wake_by_ref);
+            }
         }
         if next_timer.is_some() {
             let (mut timers, now) = (lock(&board.timers), Instant::now());

@@ -238,15 +238,22 @@ impl Command {
         }
     }
 
-    /// About how many bytes the command takes on the wire.
+    /// How many bytes the command takes on the wire.
     #[inline]
     pub(crate) fn size(&self) -> usize {
-        match &self.extra {
-            None => self.encoded.len(),
-            Some(extra) => {
-                extra.large.iter().fold(self.encoded.len(), |size, (_, it)| size + it.len())
-            }
+        if let (0..=9, None) = (self.count, &self.extra) {
+            return "*0\r\n".len() + self.encoded.len();
         }
+        let large = self.large().iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        Header::new(b'*', self.count as usize).as_bytes().len() + self.encoded.len() + large
+    }
+
+    /// The [ordinary](Self::ordinary_slot) command that was [encoded](Self::encode) as `bytes`.
+    pub(crate) fn from_encoded(bytes: &[u8]) -> Self {
+        let (left, at) = length_at(bytes, 0);
+        let mut parts = Parts { encoded: bytes, at, large: &[], left };
+        let name = parts.next().and_then(|name| str::from_utf8(name).ok());
+        parts.fold(cmd(name.unwrap_or("")), Self::arg)
     }
 
     #[inline(always)]
@@ -334,6 +341,7 @@ pub(crate) trait Sink {
 }
 
 impl Sink for Vec<u8> {
+    #[inline(always)]
     fn copy(&mut self, bytes: &[u8]) {
         self.extend_from_slice(bytes);
     }
@@ -354,12 +362,7 @@ impl<'a> Iterator for Parts<'a> {
     #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
         self.left = self.left.checked_sub(1)?;
-        let (mut at, mut len) = (self.at + 1, 0);
-        while let digit @ b'0'..=b'9' = self.encoded[at] {
-            len = len * 10 + usize::from(digit - b'0');
-            at += 1;
-        }
-        let start = at + 2;
+        let (len, start) = length_at(self.encoded, self.at);
         if let [(offset, bytes), rest @ ..] = self.large
             && *offset == start
         {
@@ -376,3 +379,14 @@ impl<'a> Iterator for Parts<'a> {
 }
 
 impl ExactSizeIterator for Parts<'_> {}
+
+/// The number in one of our own headers, such as `$3\r\n`, and where the header ends.
+#[inline]
+fn length_at(encoded: &[u8], header: usize) -> (usize, usize) {
+    let (mut at, mut length) = (header + 1, 0);
+    while let digit @ b'0'..=b'9' = encoded[at] {
+        length = length * 10 + usize::from(digit - b'0');
+        at += 1;
+    }
+    (length, at + 2)
+}

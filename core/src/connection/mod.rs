@@ -19,7 +19,7 @@ pub use transmit::Transmit;
 use self::{handshake::Handshake, liveness::Liveness};
 use crate::command::{Body, Sink};
 use crate::config::Credentials;
-use crate::resp::{DecodeError, Decoder, ServerError};
+use crate::resp::{Common, DecodeError, Decoder, ServerError};
 use crate::{Command, Config, Error, ErrorKind, Instant, Value, cmd};
 
 /// A connection whose requests belong to `T`s.
@@ -195,22 +195,11 @@ impl<T> Connection<T> {
         }
     }
 
-    /// [`send`](Self::send), for a command that needs no preamble and does not block.
+    /// Takes a place for `size` bytes that were put in the transmit: a command that needs no
+    /// preamble and does not block.
     #[inline(always)]
-    pub(crate) fn send_ordinary(
-        &mut self,
-        now: Instant,
-        owner: T,
-        command: &Command,
-        deadline: Instant,
-        out: &mut Transmit,
-    ) {
-        let before = out.len();
-        command.write_to(out);
-        self.push(
-            now,
-            Sent { owner: Some(owner), size: out.len() - before, deadline, unusual: None },
-        );
+    pub(crate) fn handle_sent(&mut self, now: Instant, owner: T, size: usize, deadline: Instant) {
+        self.push(now, Sent { owner: Some(owner), size, deadline, unusual: None });
     }
 
     pub(crate) fn send(&mut self, now: Instant, request: Outbound<'_, T>, out: &mut Transmit) {
@@ -264,23 +253,22 @@ impl<T> Connection<T> {
         owners
     }
 
-    /// Who the next replies are for, as long as just one is due to each.
+    /// Who the next reply is for, if just one is due to it.
     #[inline(always)]
-    pub(crate) fn next_owners(&self) -> impl Iterator<Item = &T> {
-        self.fifo.iter().map_while(|sent| sent.owner.as_ref().filter(|_| sent.unusual.is_none()))
+    pub(crate) fn next_owner(&self) -> Option<&T> {
+        self.fifo.front().filter(|sent| sent.unusual.is_none())?.owner.as_ref()
     }
 
-    /// Takes the [next owner](Self::next_owners)'s reply off `input`, if it is a small success.
+    /// Takes the [next owner](Self::next_owner)'s reply off `input`, with its bytes, if it is a
+    /// common one.
     #[inline(always)]
-    pub(crate) fn receive_common(
+    pub(crate) fn receive_common<'a>(
         &mut self,
-        input: &mut &[u8],
-        keep: impl FnOnce(&[u8], usize) -> Bytes,
-    ) -> Option<Value> {
-        let (value, used) = self.decoder.peek_common(input, keep)?;
-        *input = &input[used..];
+        input: &mut &'a [u8],
+    ) -> Option<(Common<'a>, &'a [u8])> {
+        let (reply, used) = self.decoder.peek_common(input)?;
         self.pop();
-        Some(value)
+        Some((reply, input.split_off(..used)?))
     }
 
     /// Decodes `input` up to the next thing that the owner must know of.

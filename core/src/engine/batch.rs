@@ -1,11 +1,12 @@
 //! Commands that travel together, and their replies.
 
-use alloc::vec::Vec;
-use core::fmt;
+use alloc::{boxed::Box, vec::Vec};
 use core::num::NonZeroUsize;
 use core::sync::atomic::{AtomicUsize, Ordering};
+use core::{fmt, mem};
 
 use super::call::Request;
+use super::packed::Packed;
 use super::work::Requests;
 use crate::command::{Convert, Dispatch};
 use crate::{Command, Error, FromValue, Value};
@@ -17,26 +18,50 @@ use crate::{Command, Error, FromValue, Value};
 #[must_use = "a pipeline does nothing until it is given to `run`"]
 pub struct Pipeline {
     pub(super) id: BatchId,
-    /// The one list that goes through the engine and comes back as the [`Replies`].
-    pub(super) requests: Requests,
+    /// What goes through the engine and comes back as the [`Replies`].
+    pub(super) commands: Form<Requests>,
+}
+
+/// A batch is packed for as long as all its commands allow.
+pub(super) enum Form<T> {
+    Packed(Box<Packed>),
+    Listed(T),
 }
 
 impl Pipeline {
     /// An empty one with room for `commands` commands.
     pub fn with_capacity(commands: usize) -> Self {
-        Self { id: BatchId::next(), requests: Requests::in_list(Vec::with_capacity(commands)) }
+        let commands = Form::Packed(Box::new(Packed::with_capacity(commands)));
+        Self { id: BatchId::next(), commands }
     }
 
     /// Adds a command without a ticket. [`Replies`] has its result all the same.
     #[inline]
     pub fn push(&mut self, command: Command) {
-        self.requests.push(command);
+        if let Form::Packed(packed) = &mut self.commands
+            && packed.try_push(&command)
+        {
+            return;
+        }
+        self.push_listed(command);
+    }
+
+    fn push_listed(&mut self, command: Command) {
+        if let Form::Packed(packed) = &mut self.commands {
+            self.commands = Form::Listed(mem::take(&mut **packed).into());
+        }
+        if let Form::Listed(requests) = &mut self.commands {
+            requests.push(command);
+        }
     }
 
     /// How many commands it holds.
     #[inline]
     pub fn len(&self) -> usize {
-        self.requests.list.len()
+        match &self.commands {
+            Form::Packed(packed) => packed.len(),
+            Form::Listed(requests) => requests.list.len(),
+        }
     }
 }
 
@@ -157,12 +182,17 @@ impl<T> fmt::Debug for Ticket<T> {
 #[must_use = "each command has its own result; `take` them, or `check` that none failed"]
 pub struct Replies {
     batch: BatchId,
-    requests: Vec<Request>,
+    /// If it is packed, every command succeeded.
+    results: Form<Vec<Request>>,
 }
 
 impl Replies {
     pub(super) fn new(batch: BatchId, requests: Vec<Request>) -> Self {
-        Self { batch, requests }
+        Self { batch, results: Form::Listed(requests) }
+    }
+
+    pub(super) fn packed(batch: BatchId, packed: Box<Packed>) -> Self {
+        Self { batch, results: Form::Packed(packed) }
     }
 
     /// The result of the command that `ticket` stands for.
@@ -173,9 +203,14 @@ impl Replies {
     /// pipeline or transaction is an error too.
     #[inline]
     pub fn take<T>(&mut self, ticket: Ticket<T>) -> Result<T, Error> {
-        match self.requests.get_mut(ticket.index).filter(|_| ticket.batch == self.batch) {
-            Some(request) => request.read(ticket.convert),
-            None => Err(Error::invalid("the ticket belongs to another pipeline or transaction")),
+        let Ticket { batch, index, convert } = ticket;
+        if batch != self.batch || index >= self.len() {
+            return Err(Error::invalid("the ticket belongs to another pipeline or transaction"));
+        }
+        match &mut self.results {
+            Form::Packed(packed) => convert(packed.take(index))
+                .map_err(|error| error.during(packed.command(index).name())),
+            Form::Listed(requests) => requests[index].read(convert),
         }
     }
 
@@ -185,27 +220,40 @@ impl Replies {
     ///
     /// The error of the first that did.
     pub fn check(&self) -> Result<(), Error> {
-        self.requests.iter().find_map(Request::error).cloned().map_or(Ok(()), Err)
+        let Form::Listed(requests) = &self.results else { return Ok(()) };
+        requests.iter().find_map(Request::error).cloned().map_or(Ok(()), Err)
     }
 
     /// Every result, in the order of the commands. A reply that was taken reads as null.
-    pub fn into_results(self) -> impl ExactSizeIterator<Item = Result<Value, Error>> {
-        self.requests.into_iter().map(|mut request| request.take_result())
+    pub fn into_results(mut self) -> impl ExactSizeIterator<Item = Result<Value, Error>> {
+        (0..self.len()).map(move |index| match &mut self.results {
+            Form::Packed(packed) => Ok(packed.take(index)),
+            Form::Listed(requests) => requests[index].take_result(),
+        })
     }
 
     /// How many commands there were.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.requests.len()
+        match &self.results {
+            Form::Packed(packed) => packed.len(),
+            Form::Listed(requests) => requests.len(),
+        }
     }
 
     /// Whether there were no commands.
     pub fn is_empty(&self) -> bool {
-        self.requests.is_empty()
+        self.len() == 0
     }
 }
 
 impl fmt::Debug for Replies {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.requests.iter().filter_map(Request::result)).finish()
+        let mut list = f.debug_list();
+        match &self.results {
+            Form::Packed(it) => list.entries((0..it.len()).map(|at| Ok::<_, Error>(it.reply(at)))),
+            Form::Listed(requests) => list.entries(requests.iter().filter_map(Request::result)),
+        };
+        list.finish()
     }
 }

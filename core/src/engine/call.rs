@@ -11,6 +11,7 @@ use super::batch::BatchId;
 use super::lanes::Lanes;
 use super::merge::Group;
 use super::network::{LeaseId, LinkId, NodeId};
+use super::packed::Packed;
 use super::slab::{Slab, id};
 use crate::command::{Body, Convert};
 use crate::config::{ReadFrom, Retry, WhenFull};
@@ -32,7 +33,9 @@ pub(super) struct RequestId {
 /// What one caller waits for: a command, a pipeline or a transaction.
 #[derive(Debug)]
 pub(super) struct Call {
+    /// Empty while the call is `packed`.
     pub(super) requests: Vec<Request>,
+    pub(super) packed: Option<Box<Packed>>,
     pub(super) unfinished: usize,
     pub(super) batch: Option<BatchId>,
     pub(super) owner: Owner,
@@ -204,6 +207,22 @@ impl Request {
 }
 
 impl Call {
+    /// Makes sure that it has its `requests`.
+    #[inline]
+    pub(super) fn unpacked(&mut self) -> &mut Self {
+        if let Some(packed) = self.packed.take() {
+            self.requests = packed.unpack();
+        }
+        self
+    }
+
+    /// Whether a request that holds a place in a FIFO still wants its reply.
+    #[inline(always)]
+    pub(super) fn awaits(&self, index: u32) -> bool {
+        let is_sent = |request: &Request| matches!(request.state, State::Sent(..));
+        self.packed.is_some() || self.requests.get(index as usize).is_some_and(is_sent)
+    }
+
     pub(super) fn extra(&mut self) -> &mut Extra {
         self.extra.get_or_insert_default()
     }
@@ -241,7 +260,9 @@ impl Call {
     }
 
     pub(super) fn size(&self) -> usize {
-        self.commands().map(Command::size).sum()
+        self.packed
+            .as_ref()
+            .map_or_else(|| self.commands().map(Command::size).sum(), |it| it.size())
     }
 }
 
@@ -278,13 +299,21 @@ impl Calls {
         self.slab.insert(call)
     }
 
+    /// The call, which may be packed.
     #[inline]
     pub(super) fn get(&self, id: CallId) -> Option<&Call> {
         self.slab.get(id)
     }
 
+    /// The call, with its requests.
     #[inline]
     pub(super) fn get_mut(&mut self, id: CallId) -> Option<&mut Call> {
+        self.slab.get_mut(id).map(Call::unpacked)
+    }
+
+    /// For the straight path, which leaves a packed call so.
+    #[inline]
+    pub(super) fn get_as_is(&mut self, id: CallId) -> Option<&mut Call> {
         self.slab.get_mut(id)
     }
 
@@ -293,13 +322,22 @@ impl Calls {
         self.slab.remove(id)
     }
 
-    pub(super) fn request(&self, id: RequestId) -> Option<&Request> {
-        self.get(id.call)?.requests.get(id.index as usize)
+    pub(super) fn request(&mut self, id: RequestId) -> Option<&Request> {
+        self.get_mut(id.call)?.requests.get(id.index as usize)
     }
 
-    /// Whether the request waits in `link`'s queue. An id that does not is a leftover.
+    /// Whether an id in `link`'s queue stands for a request that waits there, and is no leftover.
     pub(super) fn is_queued(&self, id: RequestId, link: LinkId) -> bool {
-        self.request(id).is_some_and(|it| matches!(it.state, State::Queued(at, _) if at == link))
+        let is_here = |it: &Request| matches!(it.state, State::Queued(at, _) if at == link);
+        self.get(id.call).is_some_and(|call| {
+            call.packed.is_some() || call.requests.get(id.index as usize).is_some_and(is_here)
+        })
+    }
+
+    /// How many calls there are.
+    #[cfg(feature = "std")]
+    pub(super) fn len(&self) -> usize {
+        self.slab.len()
     }
 
     /// The calls that have no result yet.

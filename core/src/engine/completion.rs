@@ -60,6 +60,9 @@ impl Completion {
             }
         };
         let (batch, written) = (call.batch.unwrap_or_else(BatchId::next), call.written);
+        if let Some(packed) = call.packed {
+            return Ok(Replies::packed(batch, packed));
+        }
         if let [request @ Request { body: Body::Transaction(_), .. }] = &mut call.requests[..] {
             let exec = request.take_result()?;
             return exec_replies(request.body.commands(), exec).map(|it| Replies::new(batch, it));
@@ -109,7 +112,8 @@ impl Completion {
 
 impl Call {
     /// One finished request for each of the caller's commands.
-    fn into_merged(self) -> Vec<Request> {
+    fn into_merged(mut self) -> Vec<Request> {
+        self.unpacked();
         let Some(extra) = self.extra.filter(|extra| !extra.groups.is_empty()) else {
             return self.requests;
         };

@@ -18,7 +18,7 @@ use crate::command::Body;
 use crate::config::{ReadFrom, Retry, WhenFull};
 use crate::connection::{Abort, Inbound, Purpose, Transmit};
 use crate::redirect::{Attempt, Next, Refusal, Repair, Setback, Target, decide};
-use crate::topology::Topology;
+use crate::topology::{Place, Topology};
 use crate::{Address, Command, Config, Error, ErrorKind, Instant, Options, Value};
 
 /// About how long a replica takes to load a modest data set.
@@ -94,34 +94,54 @@ impl Dispatcher {
 
     fn launch(&mut self, id: CallId, cx: &mut Context) {
         let Ledger { calls, network, .. } = &mut self.ledger;
-        let Some(call) = calls.get_mut(id) else { return };
-        let (when_full, count) = (call.policy.when_full, call.requests.len());
+        let Some(call) = calls.get_as_is(id) else { return };
+        let fail_fast = call.policy.when_full == WhenFull::Fail;
 
         // The straight path, for as long as it holds: a key's primary, by its shared connection.
-        let mut index = 0;
-        if call.via == Via::Shared
-            && (!call.reads_only || call.policy.read_from == ReadFrom::Primary)
-        {
-            for request in &mut call.requests {
-                let (State::Parked, &Route::At(place)) = (&request.state, &request.route) else {
-                    break;
-                };
-                let Some(node) = self.router.primary(place) else { break };
-                let link = network.nodes[node].shared;
-                request.enqueue(RequestId { call: id, index }, link, Manner::Owner, network, cx);
-                index += 1;
+        let straight = call.via == Via::Shared
+            && (!call.reads_only || call.policy.read_from == ReadFrom::Primary);
+        // A cache has to see which keys are written.
+        let packable = straight && (call.reads_only || cx.config.cache.is_none());
+        let mut crowded = false;
+        let mut enqueue = |index, place, size| {
+            let link = network.nodes[self.router.primary(place)?].shared;
+            network.enqueue(link, RequestId { call: id, index }, size, cx);
+            crowded |= fail_fast && network.links[link].load() > cx.config.queue_bytes;
+            Some(link)
+        };
+        let (launched, count) = match &mut call.packed {
+            Some(packed) if packable => (
+                packed.launch(|index, slot, size| enqueue(index, Place::Slot(slot), size)),
+                packed.len(),
+            ),
+            _ => {
+                let (requests, mut launched) = (&mut call.unpacked().requests, 0);
+                for request in requests.iter_mut().take_while(|_| straight) {
+                    let (State::Parked, &Route::At(place)) = (&request.state, &request.route)
+                    else {
+                        break;
+                    };
+                    let Some(link) = enqueue(launched, place, request.body.size()) else { break };
+                    request.state.advance(State::Queued(link, Manner::Owner));
+                    launched += 1;
+                }
+                (launched as usize, requests.len())
             }
+        };
+        call.unfinished = count;
+        if launched == count && count > 0 && !crowded {
+            return;
         }
 
-        let rest = &call.requests[index as usize..];
+        let rest = &call.unpacked().requests[launched..];
         call.unfinished = count - rest.iter().filter(|request| request.is_done()).count();
         if call.unfinished == 0 {
             return self.ledger.complete(id, cx);
         }
-        for index in index..count as u32 {
+        for index in launched as u32..count as u32 {
             self.send(RequestId { call: id, index }, &Target::Owner, cx);
         }
-        if when_full == WhenFull::Fail {
+        if fail_fast {
             self.ledger.shed(id, cx);
         }
     }
@@ -129,7 +149,7 @@ impl Dispatcher {
     /// Queues a request, which is in no queue, for the node that `to` stands for.
     fn send(&mut self, id: RequestId, to: &Target, cx: &mut Context) {
         let Ledger { calls, network, .. } = &mut self.ledger;
-        let Some(call) = calls.get(id.call) else { return };
+        let Some(call) = calls.get_mut(id.call) else { return };
         let Some(request) = call.requests.get(id.index as usize).filter(|it| !it.is_done()) else {
             return;
         };
@@ -274,22 +294,23 @@ impl Dispatcher {
         let (by, node) = (link.node, &mut network.nodes[link.node]);
         link.failures = 0;
         node.counters.replies += 1;
-        let Some(call) = calls.get(id.call) else { return };
-        let request = call.requests.get(id.index as usize);
-        let Some(request) = request.filter(|it| matches!(it.state, State::Sent(..))) else {
+        let Some(call) = calls.get_as_is(id.call).filter(|call| call.awaits(id.index)) else {
             return;
         };
         if cx.config.latency_stats && call.via == Via::Shared {
             node.latency.record(cx.now - call.started);
         }
+        let index = id.index as usize;
         if link.purpose() == Purpose::Exclusive {
-            link.session
-                .handle_answered(&request.body, !matches!(reply, Ok(Value::Error(_)) | Err(_)));
+            let succeeded = !matches!(reply, Ok(Value::Error(_)) | Err(_));
+            link.session.handle_answered(&call.requests[index].body, succeeded);
         }
         let verdict = match reply {
-            Ok(Value::Error(reply)) => Verdict::of_reply(request, reply, &node.address),
+            Ok(Value::Error(reply)) => {
+                Verdict::of_reply(&call.unpacked().requests[index], reply, &node.address)
+            }
             Ok(value) => return self.ledger.conclude(id, Ok(value), Some(by), cx),
-            Err(abort) => Verdict::of_abort(request, abort, &node.address),
+            Err(abort) => Verdict::of_abort(&call.requests[index], abort, &node.address),
         };
         match verdict.refusal {
             Some(refusal) => self.handle_setback(id, Setback::Refused(refusal), verdict.error, cx),
@@ -466,8 +487,9 @@ impl Dispatcher {
                 }
             }
             // No slot map tells of a migration that was called off. Only the slot's owner can.
-            let asked = |id| self.ledger.calls.request(id).is_some_and(Request::awaits_importer);
-            if self.ledger.queued_on(id).into_iter().any(asked) {
+            let mut queued = self.ledger.queued_on(id).into_iter();
+            if queued.any(|id| self.ledger.calls.request(id).is_some_and(Request::awaits_importer))
+            {
                 self.recall(id, cx);
             }
         }

@@ -9,13 +9,13 @@ use core::mem;
 
 use bytes::{Buf, BytesMut};
 
-use super::call::{Call, CallId, Calls, Manner, Owner, Request, RequestId, State, Via};
+use super::call::{Call, CallId, Calls, Manner, Owner, RequestId, State, Via};
 use super::context::{Context, Notice};
 use super::lanes::Lanes;
 use super::network::{Duty, LeaseId, LinkId, Network, NodeId};
 use super::plan;
 use crate::redirect::Target;
-use crate::resp::page::{self, Page};
+
 use crate::topology::Topology;
 use crate::{Config, Error, ErrorKind, Instant, Outcome, Value};
 
@@ -44,7 +44,9 @@ impl Ledger {
         cx: &mut Context,
     ) {
         let Some(call) = self.calls.get_mut(id.call) else { return };
-        call.requests[id.index as usize].enqueue(id, link, manner, &mut self.network, cx);
+        let request = &mut call.requests[id.index as usize];
+        request.state = State::Queued(link, manner);
+        self.network.enqueue(link, id, request.body.size(), cx);
     }
 
     /// The requests that wait in `link`'s queue, in order.
@@ -92,13 +94,22 @@ impl Ledger {
         by: Option<NodeId>,
         cx: &mut Context,
     ) {
-        let Some(call) = self.calls.get_mut(id.call) else { return };
-        let state = &mut call.requests[id.index as usize].state;
-        let sent = if let State::Sent(link, manner) = *state { Some((link, manner)) } else { None };
-        *state = State::Done(result, by);
+        let Some(call) = self.calls.get_as_is(id.call) else { return };
         call.unfinished -= 1;
-        if call.extra.is_some() {
-            return self.conclude_uncommon(id, sent.filter(|_| by.is_some()), cx);
+        match (&mut call.packed, result, by) {
+            (Some(packed), Ok(value), Some(by)) => {
+                packed.handle_value(id.index as usize, value, by)
+            }
+            (_, result, _) => {
+                let state = &mut call.unpacked().requests[id.index as usize].state;
+                let answered_on = match mem::replace(state, State::Done(result, by)) {
+                    State::Sent(link, manner) if by.is_some() => Some((link, manner)),
+                    _ => None,
+                };
+                if call.extra.is_some() {
+                    return self.conclude_uncommon(id, answered_on, cx);
+                }
+            }
         }
         if call.unfinished == 0 {
             announce(id.call, call, cx);
@@ -112,37 +123,22 @@ impl Ledger {
         let Some(link) = link.filter(|_| !cx.config.latency_stats) else { return };
         let (node, mut rest, mut count) = (link.node, &input[..], 0);
         let Some(connection) = link.connection_mut() else { return };
-        let (mut page, mut run) = (Page::default(), 1);
-        'replies: while !rest.is_empty() {
-            // Looking at a run of requests first lets their cache misses overlap.
-            let is_straight = |id: &RequestId| {
-                let call = self.calls.get(id.call).filter(|call| call.extra.is_none());
-                call.is_some_and(|it| {
-                    matches!(it.requests[id.index as usize].state, State::Sent(..))
-                })
-            };
-            let straight =
-                connection.next_owners().take(run).take_while(|id| is_straight(id)).count();
-            for _ in 0..straight {
-                let Some(&id) = connection.next_owners().next() else { break 'replies };
-                let Some(call) = self.calls.get_mut(id.call) else { break 'replies };
-                let keep = |input: &[u8], len| match call.batch {
-                    Some(_) => page.share(input, len),
-                    None => page::copy(input, len),
-                };
-                let Some(value) = connection.receive_common(&mut rest, keep) else {
-                    break 'replies;
-                };
-                call.requests[id.index as usize].state.advance(State::Done(Ok(value), Some(node)));
-                (call.unfinished, count) = (call.unfinished - 1, count + 1);
-                if call.unfinished == 0 {
-                    announce(id.call, call, cx);
+        while let Some(&RequestId { call: id, index }) = connection.next_owner()
+            && let Some(call) = self.calls.get_as_is(id)
+            && (call.extra.is_none() && call.awaits(index))
+            && let Some((reply, bytes)) = connection.receive_common(&mut rest)
+        {
+            match &mut call.packed {
+                Some(packed) => packed.handle_common(index as usize, reply, bytes, node),
+                None => {
+                    let state = &mut call.requests[index as usize].state;
+                    state.advance(State::Done(Ok(reply.to_value()), Some(node)));
                 }
             }
-            if straight < run {
-                break;
+            (call.unfinished, count) = (call.unfinished - 1, count + 1);
+            if call.unfinished == 0 {
+                announce(id, call, cx);
             }
-            run = (4 * run).min(64);
         }
         if count > 0 {
             input.advance(input.len() - rest.len());
@@ -258,7 +254,11 @@ impl Ledger {
     /// The node that answered all of a call's requests, if one did.
     #[cfg(feature = "std")]
     pub(super) fn answered_by(&self, call: CallId) -> Option<&super::network::Node> {
-        let mut nodes = self.calls.get(call)?.requests.iter().map(|request| match request.state {
+        let call = self.calls.get(call)?;
+        if let Some(packed) = &call.packed {
+            return self.network.nodes.get(packed.answered_by()?);
+        }
+        let mut nodes = call.requests.iter().map(|request| match request.state {
             State::Done(_, by) => by,
             _ => None,
         });
@@ -268,14 +268,14 @@ impl Ledger {
 
     /// The ids of a call's requests.
     #[inline]
-    pub(super) fn requests_of(&self, call: CallId) -> impl Iterator<Item = RequestId> + use<> {
-        let count = self.calls.get(call).map_or(0, |call| call.requests.len() as u32);
+    pub(super) fn requests_of(&mut self, call: CallId) -> impl Iterator<Item = RequestId> + use<> {
+        let count = self.calls.get_mut(call).map_or(0, |call| call.requests.len() as u32);
         (0..count).map(move |index| RequestId { call, index })
     }
 
     /// Fails those of a new call's requests that found their node's queue full.
     pub(super) fn shed(&mut self, call: CallId, cx: &mut Context) {
-        let queued = |ledger: &Self, id| {
+        let queued = |ledger: &mut Self, id| {
             let request = ledger.calls.request(id)?;
             let State::Queued(link, _) = request.state else { return None };
             Some((link, request.body.size()))
@@ -305,7 +305,7 @@ impl Ledger {
 
     /// Fails all that is left of a call whose deadline has passed, saying what each part waited for.
     pub(super) fn expire(&mut self, call: CallId, unstarted: Option<&Error>, cx: &mut Context) {
-        let Some(expired) = self.calls.get(call).filter(|it| it.unfinished > 0) else { return };
+        let Some(expired) = self.calls.get_mut(call).filter(|it| it.unfinished > 0) else { return };
         let after = format!("timed out after {:?}", expired.deadline - expired.started);
         let setback = expired.extra.as_ref().and_then(|extra| extra.setback.clone());
         let explain = |doing: &str, cause: Option<&Error>| match cause {
@@ -354,26 +354,6 @@ impl Ledger {
         let borrowed = call.extra.as_mut().map(|extra| mem::take(&mut extra.borrowed));
         borrowed.into_iter().flatten().for_each(|link| self.give_back(link, cx));
         Some(call)
-    }
-}
-
-impl Request {
-    /// Joins `link`'s queue, from none.
-    #[inline(always)]
-    pub(super) fn enqueue(
-        &mut self,
-        id: RequestId,
-        link: LinkId,
-        manner: Manner,
-        network: &mut Network,
-        cx: &mut Context,
-    ) {
-        self.state = State::Queued(link, manner);
-        let queued_on = &mut network.links[link];
-        queued_on.queue.push_back(id, self.body.size());
-        if !queued_on.writing {
-            network.poke(link, cx);
-        }
     }
 }
 

@@ -16,6 +16,7 @@ mod lanes;
 mod ledger;
 mod merge;
 mod network;
+mod packed;
 mod plan;
 mod pubsub;
 mod router;
@@ -615,6 +616,11 @@ impl Engine {
             self.farewell = Error::new(ErrorKind::Closed, reason);
             self.abort();
         }
+    }
+
+    /// How many calls have been submitted and not yet taken.
+    pub(crate) fn calls(&self) -> usize {
+        self.dispatcher.ledger.calls.len()
     }
 
     pub(crate) fn topology(&self) -> Option<&Topology> {

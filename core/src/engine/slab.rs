@@ -108,6 +108,11 @@ impl<I: Id, T> Slab<I, T> {
         self.iter().filter(|(_, value)| wanted(value)).map(|(id, _)| id).collect()
     }
 
+    #[cfg(feature = "std")]
+    pub(super) fn len(&self) -> usize {
+        self.entries.len() - self.vacant.len()
+    }
+
     /// One more than the highest index in use, or that was lately.
     pub(super) fn span(&self) -> usize {
         self.entries.len()

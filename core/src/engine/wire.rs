@@ -6,7 +6,7 @@ use core::time::Duration;
 use super::call::{Call, Calls, Manner, RequestId, State};
 use super::context::Context;
 use super::network::{Duty, Link, LinkId, Session, SessionState};
-use crate::command::Body;
+use crate::command::{Body, Sink};
 use crate::connection::{Outbound, Transmit};
 use crate::redirect::Target;
 use crate::{Command, Instant, cmd};
@@ -34,14 +34,31 @@ pub(super) fn fill(
         && let Some(request_id) = queue.ids.pop_front()
     {
         let index = request_id.index as usize;
-        let Some(call) = calls.get_mut(request_id.call) else { continue };
-        let manner = match call.requests.get(index).map(|request| &request.state) {
+        let Some(call) = calls.get_as_is(request_id.call) else { continue };
+        let (owner, deadline, in_flight) =
+            (request_id, call.deadline, connection.bytes_in_flight());
+        let fits = |size| in_flight == 0 || in_flight + size <= cx.config.queue_bytes;
+
+        if let Some(packed) = call.packed.as_mut().filter(|_| cx.now < deadline) {
+            let command = packed.encoded(index);
+            if !fits(command.len()) {
+                queue.ids.push_front(request_id);
+                break;
+            }
+            out.copy(command);
+            queue.withdraw(command.len());
+            connection.handle_sent(cx.now, owner, command.len(), deadline);
+            packed.handle_sent(index, id);
+            call.written = true;
+            continue;
+        }
+
+        let manner = match call.unpacked().requests.get(index).map(|request| &request.state) {
             Some(&State::Queued(at, manner)) if at == id => manner,
             _ => continue,
         };
         let size = call.requests[index].body.size();
-        let in_flight = connection.bytes_in_flight();
-        if in_flight > 0 && in_flight + size > cx.config.queue_bytes {
+        if !fits(size) {
             queue.ids.push_front(request_id);
             break;
         }
@@ -50,20 +67,20 @@ pub(super) fn fill(
             continue;
         }
         queue.withdraw(size);
-        if call.deadline <= cx.now {
+        if deadline <= cx.now {
             // The sweep will tell the caller. What matters here is that it is never written.
             call.requests[index].state = State::Held(Target::Owner, Instant::NEVER);
             continue;
         }
 
-        let (owner, deadline) = (request_id, call.deadline);
         match &call.requests[index].body {
             Body::Command(command)
                 if manner == Manner::Owner
                     && matches!(duty, Duty::Shared)
                     && command.ordinary_slot().is_some() =>
             {
-                connection.send_ordinary(cx.now, owner, command, deadline, out);
+                command.write_to(out);
+                connection.handle_sent(cx.now, owner, size, deadline);
             }
             body => {
                 let preamble = preamble(request_id, call, manner, (duty, session), cluster);
@@ -72,11 +89,8 @@ pub(super) fn fill(
                     Some(Duration::ZERO) => deadline - cx.now,
                     time => time.unwrap_or_default(),
                 };
-                connection.send(
-                    cx.now,
-                    Outbound { owner, preamble: &preamble, body, deadline, patience },
-                    out,
-                );
+                let request = Outbound { owner, preamble: &preamble, body, deadline, patience };
+                connection.send(cx.now, request, out);
             }
         }
         call.requests[index].state.advance(State::Sent(id, manner));

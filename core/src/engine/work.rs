@@ -1,12 +1,15 @@
 //! What goes into the engine. Keys are hashed and commands checked here, outside any lock.
 
-use alloc::{vec, vec::Vec};
+#[cfg(feature = "tracing")]
+use alloc::borrow::Cow;
+use alloc::{boxed::Box, vec, vec::Vec};
 use core::time::Duration;
 
-use super::batch::BatchId;
+use super::batch::{BatchId, Form};
 use super::call::{Call, Calls, Owner, Policy, Request, Route, Via};
 use super::context::Context;
 use super::network::LeaseId;
+use super::packed::Packed;
 use super::{CallId, Pipeline, Transaction};
 use crate::command::Body;
 use crate::slot::Slot;
@@ -22,6 +25,7 @@ pub struct Work(Shape);
 enum Shape {
     /// Most calls, which need no allocation: see [`Command::ordinary_slot`].
     Ordinary(Command),
+    Packed(Box<Packed>, BatchId),
     General(Requests, Option<BatchId>, Via),
 }
 
@@ -49,6 +53,7 @@ impl Work {
     pub(super) fn via(self, via: Via) -> Self {
         let (requests, batch) = match self.0 {
             Shape::Ordinary(command) => (Requests::from_iter([command]), None),
+            Shape::Packed(packed, batch) => (Requests::from(*packed), Some(batch)),
             Shape::General(requests, batch, _) => (requests, batch),
         };
         Self(Shape::General(Requests { plain: false, ..requests }, batch, via))
@@ -63,6 +68,7 @@ impl Work {
     pub(crate) fn name(&self) -> &str {
         match &self.0 {
             Shape::Ordinary(command) => command.name(),
+            Shape::Packed(..) => "PIPELINE",
             Shape::General(Requests { list, .. }, batch, _) => match (&list[..], batch) {
                 ([Request { body: Body::Command(command), .. }], None) => command.name(),
                 ([Request { body: Body::Transaction(_), .. }], _) => "MULTI",
@@ -71,13 +77,39 @@ impl Work {
         }
     }
 
+    /// How many commands it has.
     #[cfg(feature = "tracing")]
-    pub(crate) fn commands(&self) -> impl Iterator<Item = &Command> {
-        let (only, list) = match &self.0 {
-            Shape::Ordinary(command) => (Some(command), &[][..]),
-            Shape::General(requests, ..) => (None, &requests.list[..]),
-        };
-        only.into_iter().chain(list.iter().flat_map(|request| request.body.commands()))
+    pub(crate) fn len(&self) -> usize {
+        match &self.0 {
+            Shape::Ordinary(_) => 1,
+            Shape::Packed(packed, _) => packed.len(),
+            Shape::General(..) => self.commands().count(),
+        }
+    }
+
+    #[cfg(feature = "tracing")]
+    pub(crate) fn commands(&self) -> Box<dyn Iterator<Item = Cow<'_, Command>> + '_> {
+        match &self.0 {
+            Shape::Ordinary(command) => Box::new([Cow::Borrowed(command)].into_iter()),
+            Shape::Packed(packed, _) => {
+                Box::new((0..packed.len()).map(|index| Cow::Owned(packed.command(index))))
+            }
+            Shape::General(Requests { list, .. }, ..) => {
+                Box::new(list.iter().flat_map(|it| it.body.commands()).map(Cow::Borrowed))
+            }
+        }
+    }
+
+    /// Whether losing its connection would only have it sent again.
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(crate) fn is_repeatable(&self, options: &Options) -> bool {
+        options.node.is_none()
+            && match &self.0 {
+                Shape::Ordinary(command) => command.spec().is_read(),
+                Shape::Packed(packed, _) => !packed.writes,
+                Shape::General(requests, ..) => requests.reads_only && requests.plain,
+            }
     }
 
     /// Makes the work one of `calls`, which began at `now`.
@@ -90,11 +122,19 @@ impl Work {
         options: &Options,
         cx: &Context,
     ) -> CallId {
+        let mut packed = None;
         let (Requests { mut list, reads_only, mut plain }, batch, via) = match self.0 {
             Shape::Ordinary(command) => {
                 let mut requests = Requests::in_list(calls.spare_list());
                 requests.push(command);
                 (requests, None, Via::Shared)
+            }
+            Shape::Packed(it, batch) if options.node.is_some() => {
+                (Requests::from(*it), Some(batch), Via::Shared)
+            }
+            Shape::Packed(it, batch) => {
+                let reads_only = !packed.insert(it).writes;
+                (Requests { list: Vec::new(), reads_only, plain: true }, Some(batch), Via::Shared)
             }
             Shape::General(requests, batch, via) => (requests, batch, via),
         };
@@ -106,6 +146,7 @@ impl Work {
         calls.insert(Call {
             deadline: if plain { deadline } else { deadline + block_time(&list) },
             requests: list,
+            packed,
             // Counted properly when the call starts. Until then even an empty one is not done.
             unfinished: 1,
             batch,
@@ -165,6 +206,12 @@ impl Requests {
     }
 }
 
+impl From<Packed> for Requests {
+    fn from(packed: Packed) -> Self {
+        Self { reads_only: !packed.writes, plain: true, list: packed.unpack() }
+    }
+}
+
 impl FromIterator<Command> for Requests {
     fn from_iter<I: IntoIterator<Item = Command>>(commands: I) -> Self {
         let commands = commands.into_iter();
@@ -186,7 +233,10 @@ impl From<Command> for Work {
 
 impl From<Pipeline> for Work {
     fn from(pipeline: Pipeline) -> Self {
-        Self(Shape::General(pipeline.requests, Some(pipeline.id), Via::Shared))
+        Self(match pipeline.commands {
+            Form::Packed(packed) => Shape::Packed(packed, pipeline.id),
+            Form::Listed(requests) => Shape::General(requests, Some(pipeline.id), Via::Shared),
+        })
     }
 }
 

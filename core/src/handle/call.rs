@@ -89,6 +89,7 @@ impl<'a> Pending<'a> {
         let Caller { hub, config, options } = self.caller;
         self.trace = Trace::begin(&work, config);
         let (id, turn, _stale) = hub.update(|state, now| {
+            state.at_stake |= !work.is_repeatable(options);
             let id = state.engine.submit(now, work, options);
             match state.engine.is_finished(id) {
                 false => (id, Turn::Waits, state.caller(id).replace(waker.clone())),

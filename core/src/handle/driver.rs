@@ -11,7 +11,7 @@ use super::dial::Dialer;
 use super::events::Listeners;
 use super::hooks::Provider;
 use super::hub::Hub;
-use super::wire::Wire;
+use super::wire::{Errand, Wire};
 use super::{BoxFuture, Socket, isolate, lock};
 use crate::config::{Credentials, Hook};
 use crate::engine::{Action, ConnectionId};
@@ -19,6 +19,11 @@ use crate::{Error, ErrorKind, Instant};
 
 /// How many rounds one poll may run before the executor's other tasks have their turn.
 const ROUNDS: usize = 8;
+
+/// One poll wakes half of the callers at most, unless that is fewer than this. The servers then work
+/// on what that half asks next while the other half runs, where one crowd would have each side idle
+/// in turn.
+const INSTALMENT: usize = 64;
 
 /// A timer that is later than this was not merely rounded up.
 const STALL: Duration = Duration::from_millis(50);
@@ -37,11 +42,17 @@ pub(super) struct Driver {
     timer: Option<(Instant, BoxFuture<()>)>,
     fetch: Option<BoxFuture<Result<Credentials, Error>>>,
 
+    /// How many callers this poll has woken, and whether it has left others to the next.
+    released: usize,
+    backlog: bool,
+    /// What the writes among `actions` call for.
+    errand: Errand,
+
     // Kept between rounds for their allocations.
     scratch: Box<[u8]>,
     actions: Vec<Action>,
     wakers: Vec<Waker>,
-    due: Vec<ConnectionId>,
+    due: Vec<(ConnectionId, Errand)>,
 }
 
 struct Connection {
@@ -103,6 +114,9 @@ impl Driver {
             woken,
             timer,
             fetch,
+            released: 0,
+            backlog: false,
+            errand: Errand::Read,
             scratch,
             actions,
             wakers,
@@ -121,9 +135,15 @@ impl Driver {
                 action => self.actions.push(action),
             }
         }
-        while let Some(call) = state.engine.poll_completion() {
+        let quota = INSTALMENT.max(state.engine.calls().div_ceil(2));
+        while self.released < quota
+            && let Some(call) = state.engine.poll_completion()
+        {
             self.wakers.extend(state.caller(call).take());
+            self.released += 1;
         }
+        self.backlog = state.engine.has_output();
+        self.errand = if mem::take(&mut state.at_stake) { Errand::Read } else { Errand::Write };
         let deadline = state.engine.poll_timeout();
         // With more to do, the driver will be back before it sleeps, and need not be woken.
         let sleeper = self.actions.is_empty().then(|| (waker.clone(), deadline));
@@ -143,14 +163,14 @@ impl Driver {
                     ));
                     let waker = Arc::new(ConnectionWaker(id, self.woken.clone())).into();
                     self.connections.insert(id, Connection { waker, stage });
-                    self.due.push(id);
+                    self.due.push((id, Errand::Read));
                 }
                 Action::Write(id) => {
                     if let Some(Connection { stage: Stage::Open(wire), .. }) =
                         self.connections.get_mut(&id)
                     {
                         wire.writing = true;
-                        self.due.push(id);
+                        self.due.push((id, self.errand));
                     }
                 }
                 Action::Close(id) => drop(self.connections.remove(&id)),
@@ -167,23 +187,23 @@ impl Driver {
 
     fn poll_connections(&mut self) {
         let mut due = mem::take(&mut self.due);
-        due.append(&mut lock(&self.woken.0).0);
+        due.extend(lock(&self.woken.0).0.drain(..).map(|id| (id, Errand::Read)));
         // If the process was stopped or starved, the runtime may not know yet what came meanwhile.
         if self.timer.as_ref().is_some_and(|(at, _)| *at + STALL < self.hub.now()) {
             self.timer = None;
-            due.extend(self.connections.keys());
+            due.extend(self.connections.keys().map(|&id| (id, Errand::Read)));
         }
         due.sort_unstable();
-        due.dedup();
-        due.drain(..).for_each(|id| self.poll_connection(id));
+        due.dedup_by_key(|(id, _)| *id);
+        due.drain(..).for_each(|(id, errand)| self.poll_connection(id, errand));
         self.due = due;
     }
 
-    fn poll_connection(&mut self, id: ConnectionId) {
+    fn poll_connection(&mut self, id: ConnectionId, errand: Errand) {
         let Some(Connection { waker, stage }) = self.connections.get_mut(&id) else { return };
         let cx = &mut Context::from_waker(waker);
         let error = match stage {
-            Stage::Open(wire) => match wire.poll(&self.hub, &mut self.scratch, cx) {
+            Stage::Open(wire) => match wire.poll(errand, &self.hub, &mut self.scratch, cx) {
                 Poll::Pending => return,
                 Poll::Ready(error) => lost(&error),
             },
@@ -234,6 +254,7 @@ impl Future for Driver {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.get_mut();
+        this.released = 0;
         for _ in 0..ROUNDS {
             // Sockets come before timers, or a reply that has arrived could be taken for silence.
             this.poll_connections();
@@ -243,6 +264,9 @@ impl Future for Driver {
                 return Poll::Ready(());
             }
             let busy = this.poll_fetch(cx) || acted || this.poll_timer(deadline, cx);
+            if !busy && this.backlog {
+                break;
+            }
             if !busy && this.woken.sleep(cx.waker()) {
                 return Poll::Pending;
             }

@@ -25,6 +25,8 @@ pub(super) struct State {
     pub(super) driver: Option<(Waker, Option<Instant>)>,
     /// Those who wait for the driver to end; `None` once it has.
     pub(super) mourners: Option<Vec<Waker>>,
+    /// Since the driver last looked, a call has come that a lost connection would fail.
+    pub(super) at_stake: bool,
     /// Counts the calls that finished without waiting.
     prompt_calls: u8,
 }
@@ -38,6 +40,7 @@ impl Hub {
             subscribers,
             driver,
             mourners: Some(Vec::new()),
+            at_stake: false,
             prompt_calls: 0,
         };
         Self { state: Mutex::new(state), origin: runtime.now(), runtime }

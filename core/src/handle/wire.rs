@@ -18,6 +18,16 @@ const TURN: usize = 4;
 /// The most that is read straight into a large value at once. It has to be zeroed first.
 const LARGE_READ: usize = 256 * 1024;
 
+/// What a socket is polled for. It is written to either way, if the engine has asked.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Errand {
+    /// It may have something to read. Even if not, trying finds a connection that has closed, before
+    /// a write is put in doubt on it.
+    Read,
+    /// What is to be written could be sent again, so that system call is spared.
+    Write,
+}
+
 pub(super) struct Wire {
     id: ConnectionId,
     socket: Socket,
@@ -44,12 +54,14 @@ impl Wire {
     /// Does what IO can be done. It is ready only with the error that ended the connection.
     pub(super) fn poll(
         &mut self,
+        errand: Errand,
         hub: &Hub,
         scratch: &mut [u8],
         cx: &mut Context<'_>,
     ) -> Poll<io::Error> {
-        // Reading first finds a connection that has closed, before a write is put in doubt on it.
-        if let Poll::Ready(error) = self.poll_read(hub, scratch, cx) {
+        if errand == Errand::Read
+            && let Poll::Ready(error) = self.poll_read(hub, scratch, cx)
+        {
             return Poll::Ready(error);
         }
         let error = ready!(self.poll_write(hub, cx));

@@ -4,9 +4,9 @@ use core::{mem, str};
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::aggregate::Aggregate;
-use super::page::copy;
+
 use super::token::{self, Length};
-use super::{DecodeError, LARGE, Limits, ServerError, Value};
+use super::{Common, DecodeError, LARGE, Limits, ServerError, Value};
 
 /// Turns bytes into [`Value`]s, however the bytes are split.
 ///
@@ -70,24 +70,18 @@ impl Decoder {
     /// so every later call gives the same error.
     #[inline]
     pub fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Value>, DecodeError> {
-        let Some((value, used)) = self.peek_common(input, copy) else { return self.resume(input) };
+        let Some((common, used)) = self.peek_common(input) else { return self.resume(input) };
+        let value = common.to_value();
         input.advance(used);
         Ok(Some(value))
     }
 
-    /// The next reply and its length, if it is [`common`]. It is never an error or a push.
+    /// The next reply and its length, if it is a common one.
     #[inline(always)]
-    pub(crate) fn peek_common(
-        &self,
-        input: &[u8],
-        keep: impl FnOnce(&[u8], usize) -> Bytes,
-    ) -> Option<(Value, usize)> {
-        let between_replies =
-            matches!((self.bytes, self.scanned, self.state), (0, 0, State::Header));
-        if between_replies {
-            common(input, self.limits.string.min(self.limits.reply), keep)
-        } else {
-            None
+    pub(crate) fn peek_common<'a>(&self, input: &'a [u8]) -> Option<(Common<'a>, usize)> {
+        match (self.bytes, self.scanned, self.state) {
+            (0, 0, State::Header) => Common::read(input, self.limits.string.min(self.limits.reply)),
+            _ => None,
         }
     }
 
@@ -126,7 +120,7 @@ impl Decoder {
         }
     }
 
-    /// Puts a run of [`common`] values in the innermost aggregate, short of the one that would
+    /// Puts a run of [`Common`] values in the innermost aggregate, short of the one that would
     /// complete it. Returns how many bytes they took.
     #[inline(always)]
     fn fill(&mut self, input: &[u8]) -> usize {
@@ -138,9 +132,9 @@ impl Decoder {
         let allowed = self.limits.reply.saturating_sub(self.bytes).min(input.len() as u64);
         let mut rest = &input[..allowed as usize];
         while *missing > 1
-            && let Some((value, used)) = common(rest, self.limits.string, copy)
+            && let Some((value, used)) = Common::read(rest, self.limits.string)
         {
-            items.push(value);
+            items.push(value.to_value());
             (*missing, rest) = (*missing - 1, &rest[used..]);
         }
         let used = allowed - rest.len() as u64;
@@ -186,8 +180,7 @@ impl Decoder {
     #[inline(always)]
     fn line(&mut self, tag: u8, text: &[u8]) -> Result<Value, DecodeError> {
         Ok(match (tag, text) {
-            // The replies to most writes, which should not cost an allocation.
-            (b'+', b"OK") => Value::Simple(Bytes::from_static(b"OK")),
+            // A transaction has one for each command, which should not cost an allocation.
             (b'+', b"QUEUED") => Value::Simple(Bytes::from_static(b"QUEUED")),
             (b'+', _) => Value::Simple(Bytes::copy_from_slice(text)),
             (b'-', _) => Value::Error(ServerError::new(Bytes::copy_from_slice(text))),
@@ -336,40 +329,6 @@ impl Decoder {
             Ok(())
         }
     }
-}
-
-/// The value that starts `input` and its length, if it is one of the few small kinds that make up
-/// most traffic, has all arrived and takes `limit` bytes at most. Anything else goes the long way.
-///
-/// `keep` is given the input from a string's first byte on, and the string's length.
-#[inline(always)]
-fn common(
-    input: &[u8],
-    limit: u64,
-    keep: impl FnOnce(&[u8], usize) -> Bytes,
-) -> Option<(Value, usize)> {
-    let fits = |used: usize| (used as u64 <= limit).then_some(used);
-    let digit = |byte: u8| usize::from(byte - b'0');
-    let (len, start) = match *input {
-        [b'$', a @ b'0'..=b'9', b'\r', b'\n', ..] => (digit(a), 4),
-        [b'$', a @ b'0'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => (10 * digit(a) + digit(b), 5),
-        [b'$', ref rest @ ..] => match token::length(rest) {
-            Ok(Some((Length::Known(len), used))) if len < LARGE as u64 => (len as usize, 1 + used),
-            _ => return None,
-        },
-        [b':', ref rest @ ..] => {
-            let (number, used) = token::integer(rest).ok()??;
-            return Some((Value::Int(number), fits(1 + used)?));
-        }
-        [b'+', b'O', b'K', b'\r', b'\n', ..] => {
-            return fits(5).map(|used| (Value::Simple(Bytes::from_static(b"OK")), used));
-        }
-        [b'_', b'\r', b'\n', ..] => return Some((Value::Null, fits(3)?)),
-        _ => return None,
-    };
-    let used = fits(start + len + 2)?;
-    input.get(start + len..used).filter(|end| end == b"\r\n")?;
-    Some((Value::Bulk(keep(&input[start..], len)), used))
 }
 
 /// How many times its own size a string may reserve ahead, or keep alive.

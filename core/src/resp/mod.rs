@@ -15,15 +15,17 @@
 //! ```
 
 mod aggregate;
+mod common;
 mod decode;
 mod encode;
 mod limits;
-pub(crate) mod page;
+
 #[cfg(test)]
 mod tests;
 mod token;
 mod value;
 
+pub(crate) use common::Common;
 pub use decode::Decoder;
 pub use encode::encode;
 pub(crate) use encode::{Header, format_double};

@@ -152,6 +152,22 @@ impl Network {
         self.poke(self.nodes[node].shared, cx);
     }
 
+    /// Puts a request of `size` bytes at the back of the link's queue.
+    #[inline(always)]
+    pub(super) fn enqueue(
+        &mut self,
+        id: LinkId,
+        request: RequestId,
+        size: usize,
+        cx: &mut Context,
+    ) {
+        let link = &mut self.links[id];
+        link.queue.push_back(request, size);
+        if !link.writing {
+            self.poke(id, cx);
+        }
+    }
+
     /// Asks the driver for whatever the link needs now: a write or a dial.
     pub(super) fn poke(&mut self, id: LinkId, cx: &mut Context) {
         let link = &mut self.links[id];
