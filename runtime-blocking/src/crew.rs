@@ -8,20 +8,17 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
+use std::thread::{self, Thread, ThreadId};
 use std::time::{Duration, Instant};
 use std::{fmt, io, mem};
 
 use slotwise_core::handle::BoxFuture;
 
 use crate::lock;
-use crate::reactor::{Board, Reactor};
+use crate::reactor::{Board, Reactor, UNATTENDED};
 use crate::relay::{self, Relay};
 
-/// How long the connections go unattended between calls, at most.
-const KEEPER_TICK: Duration = Duration::from_millis(5);
-
-/// After this many ticks without a call, the keeper stays at the reactor instead of looking in.
+/// After looking in this many times with no call between, the keeper stays at the reactor.
 /// The next caller pays for that with one hand-over.
 const IDLE_TICKS: u32 = 200;
 
@@ -152,13 +149,14 @@ impl Crew {
         let left = || left(deadline);
         let is_over = || me.is_woken() || left() == Some(Duration::ZERO);
         let mut roster = lock(&self.roster);
-        roster.visited = true;
         while !is_over() {
+            // Only a caller that stays counts, or a loop of cache hits would keep the keeper away.
+            roster.visited = true;
             if let Some(reactor) = roster.reactor.take() {
                 drop(roster);
                 let mut turn = Turn { crew: self, reactor: Some(reactor) };
                 *lock(&me.at) = Some(self.board.clone());
-                turn.work_until(left, is_over);
+                turn.work_until(me.thread.id(), left, is_over);
                 *lock(&me.at) = None;
                 return me.is_woken();
             }
@@ -190,7 +188,7 @@ impl Crew {
             if let Some(reactor) = reactor {
                 Turn { crew: self, reactor: Some(reactor) }.look_in(idle_ticks == IDLE_TICKS);
             }
-            thread::sleep(KEEPER_TICK);
+            thread::sleep(UNATTENDED);
         }
     }
 }
@@ -216,18 +214,36 @@ struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    fn work_until(&mut self, left: impl Fn() -> Option<Duration>, is_over: impl Fn() -> bool) {
+    fn work_until(
+        &mut self,
+        thread: ThreadId,
+        left: impl Fn() -> Option<Duration>,
+        is_over: impl Fn() -> bool,
+    ) {
         let Some(reactor) = &mut self.reactor else { return };
+        reactor.linger.handle_turn(thread);
+        let mut lingering = false;
         loop {
+            let roster = lock(&self.crew.roster);
+            let crowded = !roster.parked.is_empty();
+            let returning = roster.parked.iter().any(|sleeper| sleeper.is_woken());
+            drop(roster);
             // Threads that have their replies are about to call again. Let them, and write once.
-            if lock(&self.crew.roster).parked.iter().any(|sleeper| sleeper.is_woken()) {
+            if returning {
                 thread::yield_now();
             }
             self.crew.relay.gather(|| reactor.drive());
-            if is_over() {
+            let over = is_over();
+            if crowded || (lingering && !over) {
+                reactor.linger.handle_setback();
+            }
+            if over {
                 return;
             }
-            reactor.wait(left(), &is_over);
+            lingering = left().is_none() && reactor.try_linger();
+            if !lingering {
+                reactor.wait(left(), &is_over);
+            }
         }
     }
 
@@ -240,7 +256,7 @@ impl Turn<'_> {
             if !reactor.drive() && !stay {
                 return;
             }
-            limit = KEEPER_TICK;
+            limit = UNATTENDED;
         }
     }
 }

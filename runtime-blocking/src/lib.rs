@@ -28,9 +28,11 @@
 mod client;
 mod crew;
 mod handles;
+mod linger;
 mod net;
 mod reactor;
 mod relay;
+mod stream;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -51,9 +51,12 @@ impl Metric {
 }
 
 impl Results {
+    fn samples(&self, who: Contestant) -> Option<&[Sample]> {
+        Some(&self.entrants.get(&who).filter(|entrant| entrant.failure.is_none())?.samples)
+    }
+
     fn figure(&self, who: Contestant, field: impl Fn(&Sample) -> f64) -> Option<Figure> {
-        let entrant = self.entrants.get(&who).filter(|entrant| entrant.failure.is_none())?;
-        Figure::of(entrant.samples.iter().map(field))
+        Figure::of(self.samples(who)?.iter().map(field))
     }
 
     fn median(&self, who: Contestant, metric: Metric) -> Option<f64> {
@@ -61,15 +64,19 @@ impl Results {
     }
 
     /// How many times better `subject` is than the best of `rivals`, and who that is.
+    ///
+    /// It is the median of each round's ratio, since a shared machine changes speed between rounds.
     fn advantage(
         &self,
         subject: Contestant,
         metric: Metric,
         rivals: impl IntoIterator<Item = Contestant>,
     ) -> Option<(f64, Contestant)> {
-        let own = self.median(subject, metric)?;
+        let own = self.samples(subject)?;
         let against = |rival| {
-            let ratio = own / self.median(rival, metric)?;
+            let rounds = own.iter().zip(self.samples(rival)?);
+            let ratios = rounds.map(|(own, theirs)| metric.of(own) / metric.of(theirs));
+            let ratio = Figure::of(ratios)?.median;
             Some((if metric == Metric::Throughput { ratio } else { ratio.recip() }, rival))
         };
         rivals.into_iter().filter_map(against).min_by(|a, b| a.0.total_cmp(&b.0))

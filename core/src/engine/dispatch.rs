@@ -259,7 +259,8 @@ impl Dispatcher {
             let Some(link) = self.ledger.network.links.get_mut(id) else { return };
             let (node, purpose) = (link.node, link.purpose());
             let Some(connection) = link.connection_mut() else { return };
-            match connection.receive(input) {
+            let inbound = if input.is_empty() { Ok(None) } else { connection.receive(input) };
+            match inbound {
                 Ok(Some(Inbound::Reply(request, reply))) => {
                     self.handle_reply(id, request, Ok(reply), cx)
                 }

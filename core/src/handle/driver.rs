@@ -39,7 +39,7 @@ pub(super) struct Driver {
 
     connections: BTreeMap<ConnectionId, Connection>,
     woken: Arc<Woken>,
-    timer: Option<(Instant, BoxFuture<()>)>,
+    timer: Option<Timer>,
     fetch: Option<BoxFuture<Result<Credentials, Error>>>,
 
     /// How many callers this poll has woken, and whether it has left others to the next.
@@ -53,6 +53,13 @@ pub(super) struct Driver {
     actions: Vec<Action>,
     wakers: Vec<Waker>,
     due: Vec<(ConnectionId, Errand)>,
+}
+
+struct Timer {
+    at: Instant,
+    sleep: BoxFuture<()>,
+    /// Whom `sleep` will wake.
+    waker: Option<Waker>,
 }
 
 struct Connection {
@@ -125,8 +132,7 @@ impl Driver {
     }
 
     /// Takes all that the engine has to say, in one hold of the lock. Returns its next deadline.
-    fn drain(&mut self, waker: &Waker) -> Option<Instant> {
-        let now = self.hub.now();
+    fn drain(&mut self, now: Instant, waker: &Waker) -> Option<Instant> {
         let mut state = self.hub.lock();
         state.engine.handle_timeout(now);
         while let Some(action) = state.engine.poll_action() {
@@ -185,11 +191,11 @@ impl Driver {
         Poll::Pending
     }
 
-    fn poll_connections(&mut self) {
+    fn poll_connections(&mut self, now: Instant) {
         let mut due = mem::take(&mut self.due);
         due.extend(lock(&self.woken.0).0.drain(..).map(|id| (id, Errand::Read)));
         // If the process was stopped or starved, the runtime may not know yet what came meanwhile.
-        if self.timer.as_ref().is_some_and(|(at, _)| *at + STALL < self.hub.now()) {
+        if self.timer.as_ref().is_some_and(|timer| timer.at + STALL < now) {
             self.timer = None;
             due.extend(self.connections.keys().map(|&id| (id, Errand::Read)));
         }
@@ -239,13 +245,20 @@ impl Driver {
     }
 
     /// Returns whether the timer has fired. One that is set too early is left: it does no harm.
-    fn poll_timer(&mut self, deadline: Option<Instant>, cx: &mut Context<'_>) -> bool {
-        if let Some(at) = deadline.filter(|at| self.timer.as_ref().is_none_or(|(set, _)| at < set))
-        {
-            self.timer =
-                self.hub.on_clock(at).map(|on_clock| (at, self.hub.runtime.sleep_until(on_clock)));
+    fn poll_timer(&mut self, now: Instant, due: Option<Instant>, cx: &mut Context<'_>) -> bool {
+        if let Some(at) = due.filter(|at| self.timer.as_ref().is_none_or(|timer| *at < timer.at)) {
+            let sleep = self.hub.on_clock(at).map(|at| self.hub.runtime.sleep_until(at));
+            self.timer = sleep.map(|sleep| Timer { at, sleep, waker: None });
         }
-        self.timer.take_if(|(_, sleep)| sleep.as_mut().poll(cx).is_ready()).is_some()
+        let has_fired = |timer: &mut Timer| {
+            let is_set = timer.waker.as_ref().is_some_and(|waker| waker.will_wake(cx.waker()));
+            if is_set && now + STALL < timer.at {
+                return false;
+            }
+            timer.waker = Some(cx.waker().clone());
+            timer.sleep.as_mut().poll(cx).is_ready()
+        };
+        self.timer.take_if(has_fired).is_some()
     }
 }
 
@@ -257,13 +270,14 @@ impl Future for Driver {
         this.released = 0;
         for _ in 0..ROUNDS {
             // Sockets come before timers, or a reply that has arrived could be taken for silence.
-            this.poll_connections();
-            let deadline = this.drain(cx.waker());
+            let now = this.hub.now();
+            this.poll_connections(now);
+            let deadline = this.drain(now, cx.waker());
             let acted = !this.actions.is_empty();
             if this.act().is_ready() {
                 return Poll::Ready(());
             }
-            let busy = this.poll_fetch(cx) || acted || this.poll_timer(deadline, cx);
+            let busy = this.poll_fetch(cx) || acted || this.poll_timer(now, deadline, cx);
             if !busy && this.backlog {
                 break;
             }
