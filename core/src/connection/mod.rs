@@ -3,6 +3,7 @@
 //! Whatever is written takes a place in the FIFO, and keeps it until its reply comes, whether or
 //! not anyone still waits. That is what gives every caller its own reply.
 
+mod cork;
 mod handshake;
 mod liveness;
 mod transmit;
@@ -16,7 +17,7 @@ pub(crate) use handshake::{Identity, Mode, Peer, Purpose, is_primary, not_primar
 pub(crate) use liveness::Alarm;
 pub use transmit::Transmit;
 
-use self::{handshake::Handshake, liveness::Liveness};
+use self::{cork::Cork, handshake::Handshake, liveness::Liveness};
 use crate::command::{Body, Sink};
 use crate::config::Credentials;
 use crate::resp::{Common, DecodeError, Decoder, ServerError};
@@ -29,6 +30,8 @@ pub(crate) struct Connection<T> {
     phase: Phase,
     decoder: Decoder,
     liveness: Liveness,
+    /// Only under TLS.
+    cork: Option<Cork>,
     fifo: VecDeque<Sent<T>>,
     bytes_in_flight: usize,
     /// The connection's own commands, which go ahead of the next request.
@@ -132,6 +135,7 @@ impl<T> Connection<T> {
                 config,
                 purpose == Purpose::Shared && config.cache.is_some(),
             ),
+            cork: config.tls.is_some().then(Cork::default),
             fifo: VecDeque::new(),
             bytes_in_flight: 0,
             chores,
@@ -193,6 +197,19 @@ impl<T> Connection<T> {
             chore.write_to(out);
             self.push(now, Sent { owner: None, size: 0, deadline: now, unusual: None });
         }
+    }
+
+    /// Notes that the transmit that was begun is leaving, with requests in it.
+    pub(crate) fn end_transmit(&mut self, now: Instant) {
+        if let Some(cork) = &mut self.cork {
+            cork.handle_write(now, self.fifo.len());
+        }
+    }
+
+    /// Until when `queued` bytes of requests are better left to gather, if they are.
+    #[inline]
+    pub(crate) fn corked_until(&self, now: Instant, queued: usize) -> Option<Instant> {
+        self.cork.as_ref()?.holds(now, queued)
     }
 
     /// Takes a place for `size` bytes that were put in the transmit: a command that needs no
@@ -350,6 +367,9 @@ impl<T> Connection<T> {
     #[inline(always)]
     fn pop(&mut self) -> Option<T> {
         let sent = self.fifo.pop_front()?;
+        if let Some(cork) = &mut self.cork {
+            cork.handle_reply();
+        }
         self.bytes_in_flight -= sent.size;
         sent.owner
     }

@@ -236,9 +236,7 @@ impl Dispatcher {
         let Ledger { calls, network, .. } = &mut self.ledger;
         let passed_over =
             wire::fill((link, &mut network.links[link]), calls, self.router.is_cluster(), out, cx);
-        if let Some(connection) = network.links[link].connection() {
-            network.wake_by(connection.poll_timeout());
-        }
+        network.handle_polled(link, cx);
         for id in passed_over {
             self.ledger.hold(id, Target::Owner, cx.now, self.router.topology.as_ref());
         }

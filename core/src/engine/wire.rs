@@ -29,7 +29,11 @@ pub(super) fn fill(
     let was_quiet = connection.bytes_in_flight() == 0;
     connection.begin_transmit(cx.now, out);
 
-    while connection.takes_requests()
+    let chores = out.len();
+    let open =
+        connection.takes_requests() && connection.corked_until(cx.now, queue.bytes).is_none();
+
+    while open
         && out.len() < TRANSMIT_BYTES
         && let Some(request_id) = queue.ids.pop_front()
     {
@@ -97,6 +101,9 @@ pub(super) fn fill(
         call.written = true;
     }
 
+    if out.len() > chores {
+        connection.end_transmit(cx.now);
+    }
     link.writing = !out.is_empty();
     if link.writing && was_quiet && duty == Duty::Shared {
         link.probed_at = Some(cx.now);

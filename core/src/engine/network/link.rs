@@ -139,7 +139,7 @@ pub(in crate::engine) struct Queue {
     pub(in crate::engine) ids: VecDeque<RequestId>,
     /// How many of `ids` still wait, and their size.
     pub(in crate::engine) len: usize,
-    bytes: usize,
+    pub(in crate::engine) bytes: usize,
 }
 
 impl Queue {

@@ -47,6 +47,8 @@ pub(super) struct Network {
     auth: Auth,
     /// No link or node needs attention earlier.
     wake_at: Instant,
+    /// No link that is letting requests gather has to write them earlier.
+    uncork_at: Instant,
     /// The counters of nodes that are gone, so that totals never fall.
     pub(super) departed: Counters,
 }
@@ -67,6 +69,7 @@ impl Network {
             by_address: BTreeMap::new(),
             auth: Auth::new(config),
             wake_at: Instant::NEVER,
+            uncork_at: Instant::NEVER,
             departed: Counters::default(),
         }
     }
@@ -174,8 +177,10 @@ impl Network {
         let node = &mut self.nodes[link.node];
         match &link.phase {
             Phase::Open(connection) => {
-                let ready =
-                    connection.has_chores() || (link.queue.len > 0 && connection.takes_requests());
+                let waiting = link.queue.len > 0 && connection.takes_requests();
+                let corked = connection.corked_until(cx.now, link.queue.bytes).filter(|_| waiting);
+                self.uncork_at = self.uncork_at.min(corked.unwrap_or(Instant::NEVER));
+                let ready = connection.has_chores() || (waiting && corked.is_none());
                 if ready && !mem::replace(&mut link.writing, true) {
                     cx.actions
                         .push_back(Action::Write(ConnectionId { link: id, serial: link.serial }));
@@ -268,6 +273,18 @@ impl Network {
             cx.report(|| Event::Connected { node: node.address.clone() });
         }
         link.last_error = None;
+    }
+
+    /// Notes that the link has been asked what to write.
+    pub(super) fn handle_polled(&mut self, id: LinkId, cx: &Context) {
+        let link = &self.links[id];
+        let Some(connection) = link.connection() else { return };
+        self.wake_at = self.wake_at.min(connection.poll_timeout());
+        if link.queue.len > 0
+            && let Some(until) = connection.corked_until(cx.now, link.queue.bytes)
+        {
+            self.uncork_at = self.uncork_at.min(until);
+        }
     }
 
     /// Notes that a read from the link has been dealt with.
@@ -393,11 +410,17 @@ impl Network {
 
     #[inline]
     pub(super) fn poll_timeout(&self) -> Instant {
-        self.wake_at.min(self.auth.poll_timeout())
+        self.wake_at.min(self.uncork_at).min(self.auth.poll_timeout())
     }
 
     pub(super) fn handle_timeout(&mut self, cx: &mut Context) -> Vec<Order> {
         self.auth.handle_timeout(cx);
+        if self.uncork_at <= cx.now {
+            self.uncork_at = Instant::NEVER;
+            for id in self.links.ids(|link| link.queue.len > 0) {
+                self.poke(id, cx);
+            }
+        }
         if cx.now < self.wake_at {
             return Vec::new();
         }
