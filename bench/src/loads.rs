@@ -108,6 +108,7 @@ pub fn catalogue() -> Vec<Load> {
     use Metric::*;
     let all = Contestant::CLIENTS.into_iter().chain([Floor]).collect::<Vec<_>>();
     let mux = |name, about| Load::new(name, about, Work::Get, 256, ASYNC);
+    let wide = |name, about| mux(name, about).on(Deployment::Cluster(30)).growth(Some("mux"));
     let pipeline = |name, length| {
         let about = format!("pipelines of {length} GETs across slots");
         Load::new(name, &about, Work::Pipeline(length), 1, &all)
@@ -151,7 +152,9 @@ pub fn catalogue() -> Vec<Load> {
         pipeline("pipeline-x10", 10_000).growth(Some("pipeline")),
         range("elements", 1000).growth(None),
         range("elements-x10", 10_000).growth(Some("elements")),
-        mux("nodes-x10", "mux on 30 primaries").on(Deployment::Cluster(30)).growth(Some("mux")),
+        // The same callers now fill a tenth of each write, which the floor shows the price of.
+        Load { contestants: ASYNC.into(), ..wide("nodes-x10", "mux on 30 primaries") },
+        Load { callers: 2560, ..wide("both-x10", "mux with 2560 tasks on 30 primaries") },
         mux("mux-single", "mux on a single server").on(Deployment::Single).leads(),
         mux("mux-tls", "mux over TLS").on(Deployment::TlsCluster).leads(),
     ];

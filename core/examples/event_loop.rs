@@ -63,6 +63,13 @@ impl Driver {
         self.engine.handle_timeout(self.now());
         while let Some(action) = self.engine.poll_action() {
             match action {
+                Action::Dial(id, dial) if dial.tls => {
+                    self.fail(
+                        id,
+                        ErrorKind::Tls,
+                        &std::io::Error::other("this example has no TLS"),
+                    );
+                }
                 Action::Dial(id, dial) => {
                     if let Err(error) = self.dial(id, &dial) {
                         self.fail(id, ErrorKind::Connect, &error);

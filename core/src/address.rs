@@ -1,11 +1,11 @@
 //! Where a node listens.
 
 use alloc::string::{String, ToString};
-use alloc::{format, sync::Arc};
+use alloc::sync::Arc;
 use core::net::{Ipv6Addr, SocketAddr};
 use core::{fmt, str::FromStr};
 
-use crate::{Error, ErrorKind};
+use crate::Error;
 
 /// A host and port, or the path of a Unix socket. Cheap to clone.
 ///
@@ -82,15 +82,24 @@ impl From<SocketAddr> for Address {
 impl FromStr for Address {
     type Err = Error;
 
-    /// Reads `host:port`, splitting at the last colon, or an absolute path.
+    /// Reads `host:port`, `[ipv6]:port` or an absolute path.
     fn from_str(text: &str) -> Result<Self, Error> {
         if text.starts_with('/') {
             return Ok(Self::unix(text));
         }
+        let is_host = |host: &str| {
+            let bare = host.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(host);
+            // An interface's name may follow an IPv6 address.
+            let is_ipv6 = bare.split('%').next().is_some_and(|ip| ip.parse::<Ipv6Addr>().is_ok());
+            is_ipv6 || !(host.is_empty() || host.contains([':', '/', '@', '?', '#', '[', ' ']))
+        };
         text.rsplit_once(':')
-            .filter(|(host, _)| !host.is_empty())
+            .filter(|(host, _)| is_host(host))
             .and_then(|(host, port)| Some(Self::new(host, port.parse().ok()?)))
-            .ok_or_else(|| Error::new(ErrorKind::Config, format!("`{text}` is not host:port")))
+            // The text is not quoted, since it may be a URL with a password.
+            .ok_or_else(|| {
+                Error::config("an address is host:port, [ipv6]:port or an absolute path")
+            })
     }
 }
 
@@ -107,5 +116,24 @@ impl fmt::Display for Address {
 impl fmt::Debug for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_reads_back_as_it_is_shown() {
+        for text in ["db.example:6379", "10.0.0.1:1", "[::1]:6379", "/run/redis.sock"] {
+            assert_eq!(text.parse::<Address>().unwrap().to_string(), text);
+        }
+    }
+
+    #[test]
+    fn other_text_is_refused_without_being_quoted() {
+        for text in ["secret", "::1", "redis://secret:6379", "user:secret@db:6379", "[secret]:1"] {
+            assert!(!text.parse::<Address>().unwrap_err().to_string().contains("secret"), "{text}");
+        }
     }
 }

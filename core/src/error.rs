@@ -55,6 +55,8 @@ pub enum ErrorKind {
     Timeout,
     /// The node's queue is full, and the caller chose not to wait.
     QueueFull,
+    /// All of the node's pooled connections are in use, and the caller would wait no longer.
+    PoolExhausted,
     /// The client is closed.
     Closed,
     /// The server sent something that is not RESP, or is beyond the reply limits.
@@ -104,6 +106,13 @@ impl Error {
             failed_keys: Vec::new(),
             transient: false,
         }))
+    }
+
+    /// The same error with another outcome, for drivers and for tests of your own error handling.
+    #[must_use]
+    pub fn with_outcome(mut self, outcome: Outcome) -> Self {
+        self.0.outcome = outcome;
+        self
     }
 
     /// The cause.
@@ -189,11 +198,6 @@ impl Error {
         self
     }
 
-    pub(crate) fn with_outcome(mut self, outcome: Outcome) -> Self {
-        self.0.outcome = outcome;
-        self
-    }
-
     pub(crate) fn with_failed_keys(mut self, keys: Vec<(Bytes, Error)>) -> Self {
         self.0.failed_keys = keys;
         self
@@ -209,6 +213,12 @@ impl Error {
     pub(crate) fn at(mut self, node: &Address) -> Self {
         self.0.node.get_or_insert_with(|| node.clone());
         self
+    }
+
+    /// Notes that it arose in reading the reply to `command`, which therefore ran.
+    #[cold]
+    pub(crate) fn in_reading(self, command: &str) -> Self {
+        self.during(command).with_outcome(Outcome::Executed)
     }
 
     /// Names the command.
@@ -245,9 +255,3 @@ impl fmt::Debug for Error {
 }
 
 impl core::error::Error for Error {}
-
-impl From<core::convert::Infallible> for Error {
-    fn from(never: core::convert::Infallible) -> Self {
-        match never {}
-    }
-}

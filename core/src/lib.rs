@@ -58,7 +58,7 @@ mod time;
 pub mod topology;
 
 pub use address::Address;
-pub use bytes::Bytes;
+pub use bytes::{Bytes, BytesMut};
 #[cfg(feature = "json")]
 pub use command::Json;
 pub use command::{Arg, Command, Commands, FromValue, Script, ToArg, ToArgs, cmd, each};

@@ -36,7 +36,7 @@ impl Runtime for Smol {
         Box::pin(async move {
             let stream = smol::net::TcpStream::connect(address).await?;
             stream.set_nodelay(options.nodelay)?;
-            Ok(Box::new(stream) as Socket)
+            Ok(Socket::new(stream))
         })
     }
 }

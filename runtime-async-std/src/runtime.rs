@@ -68,7 +68,7 @@ where
     Async<S>: Read + Write,
 {
     fn boxed(inner: Async<S>) -> Socket {
-        Box::new(Self { inner, drained: false })
+        Socket::new(Self { inner, drained: false })
     }
 }
 

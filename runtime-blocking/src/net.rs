@@ -58,7 +58,7 @@ impl Runtime for Threads {
                 SockRef::from(&stream.socket)
                     .set_tcp_keepalive(&TcpKeepalive::new().with_time(idle))?;
             }
-            Ok(Box::new(stream) as Socket)
+            Ok(Socket::new(stream))
         })
     }
 
@@ -67,7 +67,7 @@ impl Runtime for Threads {
         let board = self.0.board.clone();
         Box::pin(async {
             let socket = mio::net::UnixStream::connect(path)?;
-            Ok(Box::new(Stream::register(socket, |it| SockRef::from(it), board)?) as Socket)
+            Ok(Socket::new(Stream::register(socket, |it| SockRef::from(it), board)?))
         })
     }
 }

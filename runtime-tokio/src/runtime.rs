@@ -84,7 +84,7 @@ struct Stream<S> {
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream<S> {
     fn boxed(inner: S, raw: fn(&S) -> SockRef<'_>) -> Socket {
-        Box::new(Self { inner, raw, quiet: false })
+        Socket::new(Self { inner, raw, quiet: false })
     }
 }
 

@@ -2,6 +2,7 @@
 
 #[expect(clippy::unit_arg, reason = "`.done()` follows every call, those that give `()` too")]
 mod suite;
+mod threads;
 
 use slotwise_blocking as slotwise;
 

@@ -58,6 +58,16 @@ impl Body {
         matches!(self, Self::Command(command) if command.spec().block == Block::Replication)
     }
 
+    /// `WAIT` counts as a write only so that it is never moved to another connection.
+    pub(crate) fn changes_data(&self) -> bool {
+        !self.is_read() && !self.is_wait()
+    }
+
+    /// Whether it passes a cursor, which means nothing to any server but the one that gave it.
+    pub(crate) fn has_cursor(&self) -> bool {
+        matches!(self.name(), "SCAN" | "HSCAN" | "SSCAN" | "ZSCAN")
+    }
+
     /// How long a server may sit on it. Nothing blocks inside a transaction.
     pub(crate) fn block_time(&self) -> Option<Duration> {
         match self {

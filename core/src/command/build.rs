@@ -162,10 +162,6 @@ impl Command {
         }
     }
 
-    pub(crate) fn is_learned(&self) -> bool {
-        self.extra.as_ref().is_some_and(|extra| extra.learned.is_some())
-    }
-
     pub(crate) fn learn(&mut self, spec: Arc<Spec>) {
         self.extra().learned = Some(spec);
     }

@@ -442,9 +442,9 @@ static PUBSUB: [Spec; 6] = [
     Spec::new("PUBSUB CHANNELS", Read, None).spread(AllNodes(Union)),
     Spec::new("PUBSUB HELP", Read, None),
     Spec::new("PUBSUB NUMPAT", Read, None).spread(AllNodes(Sum)),
-    Spec::new("PUBSUB NUMSUB", Read, None).spread(AllNodes(SumByName)),
+    Spec::new("PUBSUB NUMSUB", Read, None).spread(AllNodes(Sum)),
     Spec::new("PUBSUB SHARDCHANNELS", Read, None).spread(AllNodes(Union)),
-    Spec::new("PUBSUB SHARDNUMSUB", Read, None).spread(AllNodes(SumByName)),
+    Spec::new("PUBSUB SHARDNUMSUB", Read, None).spread(AllNodes(Sum)),
 ];
 
 #[rustfmt::skip]

@@ -1,6 +1,6 @@
 use alloc::{string::String, vec::Vec};
 
-use super::{Config, Credentials, Tls, setters};
+use super::{Config, Credentials, Tls};
 use crate::topology::Ring;
 use crate::{Address, Error};
 
@@ -38,8 +38,8 @@ impl Deployment {
 
 /// The sentinels that watch a service, for [`Config::sentinel`].
 ///
-/// Sentinels have their own credentials and TLS settings; those of the `Config` are for the data
-/// nodes.
+/// Sentinels have their own [credentials](Config::sentinel_credentials) and
+/// [TLS settings](Config::sentinel_tls).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Sentinel {
@@ -55,17 +55,10 @@ impl Sentinel {
         let addresses = addresses.into_iter().collect();
         Self { service: service.into(), addresses, credentials: None, tls: None }
     }
-
-    setters! {
-        /// Authenticates every connection to a sentinel.
-        credentials(credentials: Credentials) = Some(credentials);
-        /// Encrypts every connection to a sentinel. Needs the `tls` feature.
-        tls(tls: Tls) = Some(tls);
-    }
 }
 
 impl Config {
-    /// Sets [`Sentinel::credentials`] on settings from a URL. Other deployments ignore it.
+    /// Authenticates every connection to a sentinel. Other deployments ignore it.
     pub fn sentinel_credentials(mut self, credentials: Credentials) -> Self {
         if let Deployment::Sentinel(sentinel) = &mut self.deployment {
             sentinel.credentials = Some(credentials);
@@ -73,7 +66,7 @@ impl Config {
         self
     }
 
-    /// Sets [`Sentinel::tls`] on settings from a URL. Other deployments ignore it.
+    /// Encrypts every connection to a sentinel. Other deployments ignore it.
     ///
     /// Without it, the sentinels of a `rediss+sentinel://` URL share [`tls`](Self::tls).
     pub fn sentinel_tls(mut self, tls: Tls) -> Self {
@@ -81,5 +74,16 @@ impl Config {
             sentinel.tls = Some(tls);
         }
         self
+    }
+
+    /// How connections to the sentinels, or else to the data nodes, are encrypted.
+    pub(crate) fn tls_for(&self, sentinels: bool) -> Option<&Tls> {
+        match &self.deployment {
+            _ if !sentinels => self.tls.as_ref(),
+            Deployment::Sentinel(Sentinel { tls: Some(own), .. }) => {
+                self.tls.as_ref().filter(|_| own.shared).or(Some(own))
+            }
+            _ => None,
+        }
     }
 }

@@ -2,6 +2,8 @@
 
 mod credentials;
 mod deployment;
+#[cfg(feature = "std")]
+mod hooks;
 mod policy;
 mod tls;
 mod url;
@@ -12,16 +14,16 @@ use core::{fmt, ops::Deref, time::Duration};
 pub use credentials::Credentials;
 pub(crate) use deployment::Deployment;
 pub use deployment::Sentinel;
+#[cfg(feature = "std")]
+pub(crate) use hooks::{Provider, Resolver};
 pub use policy::{Cache, Options, Pool, ReadFrom, Retry, WhenFull};
-/// The version of rustls that [`Tls::rustls_config`] takes.
-#[cfg(feature = "tls")]
-pub use rustls;
+/// The rustls that [`Tls::rustls_0_23_config`] takes.
+#[cfg(feature = "rustls-0_23")]
+pub use rustls as rustls_0_23;
 #[cfg(feature = "tls")]
 pub(crate) use tls::Pem;
 pub use tls::Tls;
 
-#[cfg(feature = "std")]
-use crate::handle::hooks::{Provider, Resolver};
 pub use crate::resp::{Limits, Protocol};
 pub use crate::topology::{Ring, RingBuilder, RingHash, RingNaming, RingShard};
 use crate::{Address, Error};
@@ -213,7 +215,8 @@ impl Config {
 
         /// Whether sockets send at once, without Nagle's delay. On by default.
         tcp_nodelay(nodelay: bool);
-        /// How long a socket idles before the system probes it. The default is 30 s.
+        /// How long a socket idles before the system probes it, brought within 1 s and 9 hours. The
+        /// default is 30 s.
         tcp_keepalive(idle: Option<Duration>);
         /// Keeps a histogram of each node's latency for `stats`. Off by default.
         latency_stats(enabled: bool);
@@ -231,6 +234,15 @@ impl Config {
     ) -> Self {
         self.address_map = Some(Hook(Arc::new(map)));
         self
+    }
+
+    /// Whether an address map or a resolver has a say in what is dialled.
+    pub(crate) fn steers_dials(&self) -> bool {
+        #[cfg(feature = "std")]
+        if self.resolver.is_some() {
+            return true;
+        }
+        self.address_map.is_some()
     }
 
     pub(crate) fn has_provider(&self) -> bool {
@@ -291,13 +303,22 @@ impl Config {
 
 /// What `connect` accepts: a URL or a [`Config`].
 #[diagnostic::on_unimplemented(message = "`{Self}` is neither a URL nor a `Config`")]
-pub trait IntoConfig {
+pub trait IntoConfig: sealed::Sealed {
     /// The settings that `self` stands for.
     ///
     /// # Errors
     ///
     /// If it is a URL, and malformed.
     fn into_config(self) -> Result<Config, Error>;
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for super::Config {}
+    impl Sealed for &str {}
+    impl Sealed for super::String {}
+    impl<T: super::IntoConfig + Clone> Sealed for &T {}
 }
 
 impl IntoConfig for Config {

@@ -98,7 +98,7 @@ impl Options {
 }
 
 /// Each node's pool of exclusive connections, which serves leases and blocking commands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Pool {
     pub(crate) max_size: usize,
@@ -145,7 +145,7 @@ impl Default for Pool {
 }
 
 /// The bounds of the client-side cache, for [`Config::cache`](super::Config::cache).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Cache {
     pub(crate) max_bytes: usize,

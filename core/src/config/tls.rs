@@ -42,7 +42,6 @@ pub struct Tls {
     #[cfg(feature = "tls")]
     pub(crate) rustls: Option<Hook<rustls::ClientConfig>>,
     /// A URL gave the sentinels no settings of their own, so they follow `Config::tls`.
-    #[cfg_attr(not(feature = "tls"), allow(dead_code))]
     pub(crate) shared: bool,
 }
 
@@ -98,8 +97,9 @@ impl Tls {
     /// Leaves roots, client certificates and verification to `config`.
     ///
     /// Server names are chosen as before. Giving a CA or a client certificate as well is an error.
-    #[cfg(feature = "tls")]
-    pub fn rustls_config(mut self, config: impl Into<Arc<rustls::ClientConfig>>) -> Self {
+    /// The method and its feature name the version, so that `tls` itself can move to later ones.
+    #[cfg(feature = "rustls-0_23")]
+    pub fn rustls_0_23_config(mut self, config: impl Into<Arc<rustls::ClientConfig>>) -> Self {
         self.rustls = Some(Hook(config.into()));
         self
     }

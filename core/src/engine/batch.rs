@@ -9,7 +9,7 @@ use super::call::Request;
 use super::packed::Packed;
 use super::work::Requests;
 use crate::command::{Convert, Dispatch};
-use crate::{Command, Error, FromValue, Value};
+use crate::{Command, Error, FromValue, Outcome, Value};
 
 /// Commands that are sent together, to however many nodes own their keys.
 ///
@@ -205,11 +205,12 @@ impl Replies {
     pub fn take<T>(&mut self, ticket: Ticket<T>) -> Result<T, Error> {
         let Ticket { batch, index, convert } = ticket;
         if batch != self.batch || index >= self.len() {
-            return Err(Error::invalid("the ticket belongs to another pipeline or transaction"));
+            let error = Error::invalid("the ticket belongs to another pipeline or transaction");
+            return Err(error.with_outcome(Outcome::Unknown));
         }
         match &mut self.results {
             Form::Packed(packed) => convert(packed.take(index))
-                .map_err(|error| error.during(packed.command(index).name())),
+                .map_err(|error| error.in_reading(packed.command(index).name())),
             Form::Listed(requests) => requests[index].read(convert),
         }
     }

@@ -12,6 +12,7 @@ use super::lanes::Lanes;
 use super::merge::Group;
 use super::network::{LeaseId, LinkId, NodeId};
 use super::packed::Packed;
+use super::pubsub::Audience;
 use super::slab::{Slab, id};
 use crate::command::{Body, Convert};
 use crate::config::{ReadFrom, Retry, WhenFull};
@@ -71,7 +72,7 @@ pub(super) struct Extra {
 pub(super) enum Owner {
     User,
     Discovery,
-    Subscriptions,
+    Subscriptions(Audience),
     Catalog,
     Cache,
 }
@@ -168,6 +169,11 @@ impl Request {
         matches!(self.state, State::Done(..))
     }
 
+    /// Whether it must stay with its node or its connection, and so is never sent again.
+    pub(super) fn is_pinned(&self, via: Via) -> bool {
+        matches!(via, Via::Lease(_)) || matches!(self.route, Route::Node(_))
+    }
+
     /// Whether it is queued for a node that an `ASK` named.
     pub(super) fn awaits_importer(&self) -> bool {
         matches!(self.state, State::Queued(_, Manner::Importer))
@@ -196,7 +202,7 @@ impl Request {
 
     #[inline(always)]
     pub(super) fn read<T>(&mut self, convert: Convert<T>) -> Result<T, Error> {
-        convert(self.take_result()?).map_err(|error| error.during(self.body.name()))
+        convert(self.take_result()?).map_err(|error| error.in_reading(self.body.name()))
     }
 
     /// Fails a request that was never given to a node.

@@ -7,7 +7,7 @@ use super::call::{Call, CallId, Owner, Via};
 use super::context::Context;
 use super::dispatch::Dispatcher;
 use super::work::Work;
-use crate::command::Body;
+
 use crate::command::spec::Spec;
 use crate::config::WhenFull;
 use crate::{Command, Error, ErrorKind, Options, Outcome, Value, cmd};
@@ -69,13 +69,6 @@ impl Catalog {
                     None => drop(missing.insert(name)),
                 }
             }
-        }
-        // The deadline was set before anyone knew that these block.
-        if missing.is_empty() {
-            let learned = call.requests.iter().map(|request| &request.body);
-            let learned = learned.filter(|body| body.commands().iter().any(Command::is_learned));
-            call.deadline =
-                learned.filter_map(Body::block_time).fold(call.deadline, |at, time| at + time);
         }
         missing
     }

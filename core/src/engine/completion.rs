@@ -101,7 +101,9 @@ impl Completion {
     #[inline(always)]
     pub(crate) fn read<T>(self, convert: Convert<T>) -> Result<T, Error> {
         match self.0 {
-            Shape::Ordinary(name, result) => convert(result?).map_err(|error| error.during(name)),
+            Shape::Ordinary(name, result) => {
+                convert(result?).map_err(|error| error.in_reading(name))
+            }
             Shape::General(call) => match call.into_merged().last_mut() {
                 Some(request) => request.read(convert),
                 None => convert(Value::Null),

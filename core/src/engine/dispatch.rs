@@ -1,6 +1,6 @@
 //! Getting each request to a node that will answer it.
 
-use alloc::collections::{BTreeSet, VecDeque};
+use alloc::collections::BTreeSet;
 use alloc::{format, vec::Vec};
 use core::{mem, time::Duration};
 
@@ -9,6 +9,7 @@ use bytes::BytesMut;
 use super::call::{CallId, Manner, Owner, Request, RequestId, Route, State, Via};
 use super::context::{Context, Notice};
 use super::ledger::Ledger;
+use super::lender::Lender;
 use super::network::{Duty, LeaseId, LinkId, NodeId, NodeRole, Order};
 use super::plan::Planner;
 use super::router::Router;
@@ -18,7 +19,7 @@ use crate::command::Body;
 use crate::config::{ReadFrom, Retry, WhenFull};
 use crate::connection::{Abort, Inbound, Purpose, Transmit};
 use crate::redirect::{Attempt, Next, Refusal, Repair, Setback, Target, decide};
-use crate::topology::{Place, Topology};
+use crate::topology::{Place, Shard, Topology};
 use crate::{Address, Command, Config, Error, ErrorKind, Instant, Options, Value};
 
 /// About how long a replica takes to load a modest data set.
@@ -30,14 +31,13 @@ pub(super) struct Dispatcher {
     pub(super) router: Router,
     /// Calls whose held requests are backing off.
     backoffs: BTreeSet<(Instant, CallId)>,
-    /// Requests in a lobby, by when they stop waiting for the pool.
-    impatient: VecDeque<(Instant, RequestId)>,
+    lender: Lender,
 }
 
 impl Dispatcher {
     pub(super) fn new(config: &Config) -> Self {
-        let (router, backoffs, impatient) = Default::default();
-        Self { ledger: Ledger::new(config), router, backoffs, impatient }
+        let (router, backoffs, lender) = Default::default();
+        Self { ledger: Ledger::new(config), router, backoffs, lender }
     }
 
     /// Enters one of the engine's own calls, without starting it.
@@ -60,7 +60,7 @@ impl Dispatcher {
         cx: &mut Context,
     ) -> CallId {
         let mut work = Work::from_commands(commands);
-        if owner == Owner::Subscriptions {
+        if let Owner::Subscriptions(_) = owner {
             work = work.via(Via::Subscriber);
         }
         // Longer than a dial, whose own error says more than a timeout would.
@@ -83,12 +83,13 @@ impl Dispatcher {
         self.launch(id, cx);
     }
 
-    fn plan(&mut self, id: CallId, via: Via, cx: &Context) {
+    fn plan(&mut self, id: CallId, via: Via, cx: &mut Context) {
         let leased = if let Via::Lease(lease) = via { self.ledger.leased(lease) } else { None };
         let Ledger { calls, network, .. } = &mut self.ledger;
         if let (Some(call), Some(topology)) = (calls.get_mut(id), &self.router.topology) {
             let leased = leased.map(|link| &network.nodes[network.links[link].node].address);
-            Planner { topology, leased, one_connection: cx.config.engines == 1 }.plan(call);
+            let (one_connection, entropy) = (cx.config.engines == 1, cx.rng.u32(..));
+            Planner { topology, leased, one_connection, entropy }.plan(call);
         }
     }
 
@@ -106,7 +107,7 @@ impl Dispatcher {
         let mut enqueue = |index, place, size| {
             let link = network.nodes[self.router.primary(place)?].shared;
             network.enqueue(link, RequestId { call: id, index }, size, cx);
-            crowded |= fail_fast && network.links[link].load() > cx.config.queue_bytes;
+            crowded |= fail_fast && network.load(link, cx.now) > cx.config.queue_bytes;
             Some(link)
         };
         let (launched, count) = match &mut call.packed {
@@ -164,13 +165,13 @@ impl Dispatcher {
                 (node, if reads { Manner::Replica } else { Manner::Owner })
             }
             (via, Target::Owner, route) => {
-                let reads = call.reads_only && via == Via::Shared;
+                let reads = call.reads_only && via == Via::Shared && !request.body.has_cursor();
                 let read_from = if reads { call.policy.read_from } else { ReadFrom::Primary };
                 self.router.pick(route, read_from, network, cx)
             }
         };
         let link = match call.via {
-            Via::Pool | Via::NewLease => self.pooled_link(id, node, cx),
+            Via::Pool | Via::NewLease => self.lender.link_for(id, node, &mut self.ledger, cx),
             Via::Subscriber => network.subscriber(node),
             Via::Shared | Via::Lease(_) => network.nodes[node].shared,
         };
@@ -183,51 +184,6 @@ impl Dispatcher {
             None => {
                 let reason = "the leased connection is gone; take a new lease";
                 self.ledger.fail(id, Error::new(ErrorKind::ConnectionLost, reason).transient(), cx);
-            }
-        }
-    }
-
-    /// The call's own link to `node`, or the lobby if it has to wait for one.
-    fn pooled_link(&mut self, id: RequestId, node: NodeId, cx: &mut Context) -> LinkId {
-        let Ledger { calls, network, .. } = &mut self.ledger;
-        if let Some(borrowed) = calls.get_mut(id.call).map(|call| &mut call.extra().borrowed) {
-            if let Some(&link) = borrowed.iter().find(|&&link| network.links[link].node == node) {
-                return link;
-            }
-            if !network.pool(node).is_awaited()
-                && let Some(link) = network.pool(node).borrow(id.call, cx)
-            {
-                borrowed.push(link);
-                return link;
-            }
-        }
-        self.impatient.extend(cx.config.pool.max_wait.map(|limit| (cx.now + limit, id)));
-        network.pool(node).lobby()
-    }
-
-    /// Lends the pool's spare connections to the calls that have waited longest.
-    pub(super) fn handle_vacancy(&mut self, node: NodeId, cx: &mut Context) {
-        let ledger = &mut self.ledger;
-        let Some(lobby) = ledger.network.nodes.get(node).and_then(|node| node.lobby) else {
-            return;
-        };
-        while let Some(&first) = ledger.network.links[lobby].queue.ids.front() {
-            if !ledger.calls.is_queued(first, lobby) {
-                ledger.network.links[lobby].queue.ids.pop_front();
-                continue;
-            }
-            let Some(link) = ledger.network.pool(node).borrow(first.call, cx) else { return };
-            if let Some(call) = ledger.calls.get_mut(first.call) {
-                call.extra().borrowed.push(link);
-            }
-            for id in ledger.requests_of(first.call) {
-                if let Some(&State::Queued(at, manner)) =
-                    ledger.calls.request(id).map(|it| &it.state)
-                    && at == lobby
-                {
-                    ledger.withdraw(id);
-                    ledger.enqueue(id, link, manner, cx);
-                }
             }
         }
     }
@@ -327,13 +283,13 @@ impl Dispatcher {
         let node_id = network.links[link].node;
         let node = &mut network.nodes[node_id];
 
-        let pinned = matches!(call.via, Via::Lease(_)) || matches!(request.route, Route::Node(_));
+        let pinned = request.is_pinned(call.via);
         let permitted = call.policy.retry == Retry::AtLeastOnce || request.body.is_idempotent();
         let attempt = Attempt {
             on_replica: manner == Manner::Replica,
             repeatable: request.body.is_read() || (permitted && !pinned),
             tried: request.tried,
-            max_sends: call.policy.max_attempts,
+            max_attempts: call.policy.max_attempts,
             ..Attempt::new(&node.address, call.deadline)
         };
         let decision = decide(&setback, &attempt, cx.now, cx.rng.u32(..));
@@ -359,6 +315,9 @@ impl Dispatcher {
             error.clone().during(name).at(&node.address).with_outcome(decision.tried.outcome());
         let error = match decision.next {
             Next::Resend { to, after } if !pinned => {
+                if !after.is_zero() {
+                    node.backlog.add(cx.now, cx.now + after, request.body.size());
+                }
                 call.extra().setback = Some(error);
                 self.ledger.hold(id, to, cx.now + after, self.router.topology.as_ref());
                 return self.repair(decision.repair, node_id, cx);
@@ -405,6 +364,14 @@ impl Dispatcher {
         self.reroute(cx);
     }
 
+    /// Makes `shard` the whole deployment, if it is not already.
+    pub(super) fn follow(&mut self, shard: &Shard, cx: &mut Context) {
+        if !matches!(&self.router.topology, Some(Topology::Single(known)) if known == shard) {
+            self.router.topology = Some(Topology::Single(shard.clone()));
+            self.sync(cx);
+        }
+    }
+
     /// Routes afresh whatever is queued for a node that is suspect, or is no longer a primary.
     pub(super) fn reroute(&mut self, cx: &mut Context) {
         let network = &self.ledger.network;
@@ -427,7 +394,7 @@ impl Dispatcher {
             if request.awaits_importer() {
                 request.tried.refund();
             }
-            if matches!(call.via, Via::Lease(_)) || matches!(request.route, Route::Node(_)) {
+            if request.is_pinned(call.via) {
                 self.ledger.withdraw(id);
                 self.send(id, &Target::Owner, cx);
             } else {
@@ -463,7 +430,7 @@ impl Dispatcher {
         if let (Duty::Borrowed(call), true) = (duty, established)
             && let Some(call) = calls.get_mut(call)
         {
-            call.extra().reconnected = true;
+            call.extra().reconnected |= call.written;
         }
         let mut in_flight = network.disconnect(id, &error, cx).into_iter();
 
@@ -578,39 +545,32 @@ impl Dispatcher {
     #[inline]
     pub(super) fn poll_timeout(&self) -> Instant {
         let backoff = self.backoffs.first().map_or(Instant::NEVER, |&(at, _)| at);
-        let patience = self.impatient.front().map_or(Instant::NEVER, |&(at, _)| at);
         backoff
-            .min(patience)
+            .min(self.lender.poll_timeout())
             .min(self.ledger.calls.poll_timeout())
             .min(self.ledger.network.poll_timeout())
     }
 
-    /// `unstarted` is why calls cannot be started, if they cannot.
-    pub(super) fn handle_timeout(&mut self, unstarted: Option<&Error>, cx: &mut Context) {
-        for id in self.ledger.calls.handle_timeout(cx.now) {
-            let abandoned = self.ledger.calls.get(id).and_then(|call| match call.via {
-                Via::Lease(lease) if call.written => Some(lease),
-                _ => None,
-            });
-            self.ledger.expire(id, unstarted, cx);
-            if let Some(lease) = abandoned {
-                self.break_lease(lease, cx);
-            }
+    /// Ends a call whose deadline has passed. `unstarted` is why calls cannot be started, if they
+    /// cannot.
+    pub(super) fn expire(&mut self, id: CallId, unstarted: Option<&Error>, cx: &mut Context) {
+        let abandoned = self.ledger.calls.get(id).and_then(|call| match call.via {
+            Via::Lease(lease) if call.written && call.unfinished > 0 => Some(lease),
+            _ => None,
+        });
+        self.ledger.expire(id, unstarted, cx);
+        if let Some(lease) = abandoned {
+            self.break_lease(lease, cx);
         }
+    }
+
+    pub(super) fn handle_timeout(&mut self, cx: &mut Context) {
         let later = self.backoffs.iter().find(|(at, _)| cx.now < *at).copied();
         let later = later.map(|first| self.backoffs.split_off(&first)).unwrap_or_default();
         for (_, call) in mem::replace(&mut self.backoffs, later) {
             self.release_lanes(call, true, cx);
         }
-
-        while let Some(&(_, id)) = self.impatient.front().filter(|(at, _)| *at <= cx.now) {
-            self.impatient.pop_front();
-            if let Some(&State::Queued(link, _)) = self.ledger.calls.request(id).map(|it| &it.state)
-                && self.ledger.network.links[link].duty == Duty::Lobby
-            {
-                self.ledger.fail(id, self.ledger.no_room(link), cx);
-            }
-        }
+        self.lender.handle_timeout(&mut self.ledger, cx);
         let orders = self.ledger.network.handle_timeout(cx);
         self.obey(orders, cx);
     }

@@ -30,7 +30,8 @@ pub enum Action {
     Write(ConnectionId),
     /// Drop the socket or the dial, with whatever is unwritten. Nothing need be reported.
     Close(ConnectionId),
-    /// Ask the credentials provider, then call `handle_credentials`. This replaces any earlier ask.
+    /// Get credentials, then call `handle_credentials`. This replaces any earlier ask. It comes only
+    /// if the settings have a provider, which the engine itself never calls.
     FetchCredentials,
     /// `poll_message` has something for this subscription, which had nothing before.
     Deliver(SubscriptionId),
@@ -44,10 +45,12 @@ pub enum Action {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dial {
-    /// The node's address, as configured or announced. The address map is not yet applied.
+    /// The node's address, as configured or announced.
     pub address: Address,
     /// The host name that the node announces besides, which its certificate is likely to hold.
     pub hostname: Option<String>,
+    /// Whether the connection must be encrypted. A driver without TLS has to fail the dial.
+    pub tls: bool,
     /// Whether the node is a sentinel, which has TLS settings of its own.
     pub sentinel: bool,
     /// How many connections to it have failed in a row. If its name has several addresses, start

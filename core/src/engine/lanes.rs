@@ -171,11 +171,6 @@ fn overtaken<'a>(
     found
 }
 
-/// `WAIT` counts as a write only so that it is never moved to another connection.
-fn changes_data(body: &Body) -> bool {
-    !body.is_read() && !body.is_wait()
-}
-
 /// The keys that some requests used, and whether each was written.
 #[derive(Default)]
 struct Touched<'a> {
@@ -186,7 +181,7 @@ struct Touched<'a> {
 
 impl<'a> Touched<'a> {
     fn add(&mut self, body: &'a Body) {
-        let (writes, mut keyless) = (changes_data(body), true);
+        let (writes, mut keyless) = (body.changes_data(), true);
         for command in body.commands() {
             command.for_each_routing_key(|key| {
                 *self.keys.entry(key).or_default() |= writes;
@@ -197,7 +192,7 @@ impl<'a> Touched<'a> {
     }
 
     fn clashes_with(&self, body: &Body) -> bool {
-        let (writes, mut keyless, mut clash) = (changes_data(body), true, false);
+        let (writes, mut keyless, mut clash) = (body.changes_data(), true, false);
         for command in body.commands() {
             command.for_each_routing_key(|key| {
                 clash |=

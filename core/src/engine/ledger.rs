@@ -3,7 +3,7 @@
 //! A request changes state only here, which keeps three things in step: its own state, the queue
 //! that counts it, and the call that waits for it.
 
-use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use alloc::collections::{BTreeMap, VecDeque};
 use alloc::{format, vec::Vec};
 use core::mem;
 
@@ -13,7 +13,7 @@ use super::call::{Call, CallId, Calls, Manner, Owner, RequestId, State, Via};
 use super::context::{Context, Notice};
 use super::lanes::Lanes;
 use super::network::{Duty, LeaseId, LinkId, Network, NodeId};
-use super::plan;
+use super::wait;
 use crate::redirect::Target;
 
 use crate::topology::Topology;
@@ -202,41 +202,13 @@ impl Ledger {
 
     /// Wraps up a call all of whose requests have their results.
     pub(super) fn complete(&mut self, id: CallId, cx: &mut Context) {
-        if self.wait_again(id, cx) {
+        let Some(call) = self.calls.get_mut(id) else { return };
+        if wait::reopen(call, &self.network, cx.now) {
             return self.reopened.push(id);
         }
-        let Some(call) = self.calls.get_mut(id) else { return };
         announce(id, call, cx);
         let borrowed = call.extra.as_mut().map(|extra| mem::take(&mut extra.borrowed));
         borrowed.into_iter().flatten().for_each(|link| self.give_back(link, cx));
-    }
-
-    /// If a call's writes did not all go where its `WAIT` went, the answer is worthless.
-    fn wait_again(&mut self, id: CallId, cx: &Context) -> bool {
-        let Some(call) =
-            self.calls.get_mut(id).filter(|it| it.via == Via::Pool && cx.now < it.deadline)
-        else {
-            return false;
-        };
-        let extra = call.extra();
-        if !(extra.lanes.is_some() || extra.reconnected)
-            || !extra.groups.iter().any(|it| it.is_wait())
-        {
-            return false;
-        }
-        let writes = call
-            .requests
-            .iter()
-            .filter(|request| !request.body.is_read() && !request.body.is_wait());
-        let answered = writes.filter_map(|request| match request.state {
-            State::Done(_, by) => self.network.nodes.get(by?),
-            _ => None,
-        });
-        let nodes: BTreeSet<_> = answered.map(|node| node.address.clone()).collect();
-        if !nodes.is_empty() {
-            call.unfinished = plan::wait_again(call, &Vec::from_iter(nodes));
-        }
-        call.unfinished > 0
     }
 
     pub(super) fn give_back(&mut self, link: LinkId, cx: &mut Context) {
@@ -285,8 +257,8 @@ impl Ledger {
             *own.entry(link).or_default() += size;
         }
         own.retain(|&link, &mut own| {
-            let link = &self.network.links[link];
-            link.duty == Duty::Lobby || link.load() > own.max(cx.config.queue_bytes)
+            self.network.links[link].duty == Duty::Lobby
+                || self.network.load(link, cx.now) > own.max(cx.config.queue_bytes)
         });
         for id in self.requests_of(call).take_while(|_| !own.is_empty()) {
             if let Some((link, _)) = queued(self, id).filter(|(link, _)| own.contains_key(link)) {
@@ -296,11 +268,16 @@ impl Ledger {
     }
 
     pub(super) fn no_room(&self, link: LinkId) -> Error {
-        let reason = match self.network.links[link].duty {
-            Duty::Lobby => "every pooled connection is in use; see `Pool::max_size`",
-            _ => "the node's queue is full; see `Config::queue_bytes`",
-        };
-        Error::new(ErrorKind::QueueFull, reason)
+        match self.network.links[link].duty {
+            Duty::Lobby => Error::new(
+                ErrorKind::PoolExhausted,
+                "every pooled connection is in use; see `Pool::max_size`",
+            ),
+            _ => Error::new(
+                ErrorKind::QueueFull,
+                "the node's queue is full; see `Config::queue_bytes`",
+            ),
+        }
     }
 
     /// Fails all that is left of a call whose deadline has passed, saying what each part waited for.

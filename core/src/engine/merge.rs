@@ -74,7 +74,6 @@ impl Group {
             Merge::NonNull => Some(values.find(|value| !value.is_null()).unwrap_or_default()),
             Merge::Sum => fold(values, |a, b| numbers(a, b, i64::checked_add)),
             Merge::Min => fold(values, |a, b| numbers(a, b, |a, b| Some(a.min(b)))),
-            Merge::SumByName => fold(values, |a, b| numbers(a, b, i64::checked_add)),
             Merge::Concat => concat(values).map(Value::Array),
             Merge::Union => {
                 let (mut all, mut seen) = (concat(values)?, BTreeSet::new());

@@ -14,6 +14,7 @@ mod dispatch;
 mod io;
 mod lanes;
 mod ledger;
+mod lender;
 mod merge;
 mod network;
 mod packed;
@@ -24,6 +25,7 @@ pub(crate) mod slab;
 mod stats;
 mod verdict;
 mod vestibule;
+mod wait;
 mod wire;
 mod work;
 
@@ -43,6 +45,7 @@ pub use work::Work;
 
 use self::call::Owner;
 use self::context::{Context, Notice};
+use self::lender::Lender;
 use self::pubsub::{Audience, PubSub, Subscriptions};
 use self::{cache::Cache, catalog::Catalog, discovery::Discovery};
 use self::{dispatch::Dispatcher, vestibule::Vestibule};
@@ -105,23 +108,27 @@ impl Engine {
     ///
     /// # Errors
     ///
-    /// If the settings contradict each other.
+    /// If the settings contradict each other, or hold an address map or a resolver. The driver
+    /// does its own dialling, so those would be ignored.
     pub fn new(config: Config, seed: u64) -> Result<Self, Error> {
+        if config.steers_dials() {
+            return Err(Error::config("a bare engine's driver maps and resolves addresses itself"));
+        }
         Self::sharing(config, seed, Turn::default())
     }
 
     /// An engine that refreshes in `turn` with the others of its client.
     pub(crate) fn sharing(config: Config, seed: u64, turn: Turn) -> Result<Self, Error> {
         config.validate()?;
-        let mut announcements = Subscriptions::new();
-        let listener = announcements.open(Audience::Sentinels);
+        let mut announcements = Subscriptions::new(Audience::Sentinels);
+        let listener = announcements.open();
         let mut engine = Self {
             dispatcher: Dispatcher::new(&config),
             discovery: Discovery::new(turn),
             vestibule: Vestibule::default(),
             catalog: Catalog::default(),
-            cache: config.cache.map(Cache::new),
-            subscriptions: Subscriptions::new(),
+            cache: config.cache.clone().map(Cache::new),
+            subscriptions: Subscriptions::new(Audience::DataNodes),
             announcements: (announcements, listener),
             life: Life::Open,
             farewell: Error::closed(),
@@ -217,7 +224,7 @@ impl Engine {
 
     /// A new subscriber, with no topics.
     pub fn open_subscription(&mut self) -> SubscriptionId {
-        self.subscriptions.open(Audience::DataNodes)
+        self.subscriptions.open()
     }
 
     /// Adds topics to a subscriber, and starts a call that ends when they are all being heard.
@@ -319,7 +326,8 @@ impl Engine {
     pub fn handle_timeout(&mut self, now: Instant) {
         if self.poll_timeout().is_some_and(|at| at <= now.max(self.cx.now)) {
             self.step(now, |engine| {
-                engine.dispatcher.handle_timeout(engine.discovery.failure(), &mut engine.cx);
+                engine.expire();
+                engine.dispatcher.handle_timeout(&mut engine.cx);
                 engine.vestibule.sweep(&engine.dispatcher.ledger.calls);
                 engine.settle();
                 if engine.life != Life::Closed {
@@ -445,6 +453,21 @@ impl Engine {
         }
     }
 
+    /// Ends the calls whose deadlines have passed.
+    fn expire(&mut self) {
+        let calls = &mut self.dispatcher.ledger.calls;
+        let expired = calls.handle_timeout(self.cx.now).into_iter();
+        let is_own = |&id: &CallId| calls.get(id).is_some_and(|call| call.owner != Owner::User);
+        // The engine's own go first, since they can tell the callers who wait on them the cause.
+        let batches: [Vec<_>; 2] = expired.partition(is_own).into();
+        for batch in batches {
+            for id in batch {
+                self.dispatcher.expire(id, self.discovery.failure(), &mut self.cx);
+            }
+            self.settle();
+        }
+    }
+
     /// Runs `change` at `now`, and everything that follows from it.
     #[inline]
     fn step(&mut self, now: Instant, change: impl FnOnce(&mut Self)) {
@@ -540,7 +563,7 @@ impl Engine {
                     self.open_vestibule(Ok(()));
                 }
             }
-            Notice::Vacancy(node) => dispatcher.handle_vacancy(node, cx),
+            Notice::Vacancy(node) => Lender::handle_vacancy(node, &mut dispatcher.ledger, cx),
         }
         while let Some(item) = self.announcements.0.poll_message(listener) {
             let text = item.as_ref().ok().map(|message| &message.payload()[..]);
@@ -560,12 +583,7 @@ impl Engine {
                     self.open_vestibule(Err(error.clone()));
                 }
             }
-            Owner::Subscriptions => {
-                let audience = if self.subscriptions.has_asked(id) {
-                    Audience::DataNodes
-                } else {
-                    Audience::Sentinels
-                };
+            Owner::Subscriptions(audience) => {
                 self.pubsub(audience).handle_answer(id, answer.into_result());
             }
             Owner::Catalog => {
@@ -603,7 +621,7 @@ impl Engine {
             Audience::DataNodes => &mut self.subscriptions,
             Audience::Sentinels => &mut self.announcements.0,
         };
-        PubSub { state, audience, dispatcher: &mut self.dispatcher, cx: &mut self.cx }
+        PubSub { state, dispatcher: &mut self.dispatcher, cx: &mut self.cx }
     }
 }
 

@@ -232,7 +232,7 @@ mod tests {
         ];
         let mut packed = Packed::default();
         assert!(commands.iter().all(|command| packed.try_push(command)));
-        assert_eq!(packed.size(), commands.iter().map(Command::size).sum());
+        assert_eq!(packed.size(), commands.iter().map(Command::size).sum::<usize>());
         for (request, command) in packed.unpack().iter().zip(&commands) {
             let unpacked = &request.body.commands()[0];
             assert_eq!(encoded(unpacked), encoded(command));

@@ -3,12 +3,13 @@
 use alloc::{collections::BTreeMap, format, vec::Vec};
 use core::{mem, time::Duration};
 
-use super::call::{Call, Request, Route, State, Via};
+use super::call::{Call, Request, Route, Via};
 use super::merge::Group;
 use crate::command::Body;
 use crate::command::spec::{Block, Merge, Scope, Spread};
+use crate::config::ReadFrom;
 use crate::resp::Text;
-use crate::topology::{Place, Topology};
+use crate::topology::{Place, Shard, Topology};
 use crate::{Address, Command, Error, ErrorKind};
 
 pub(super) struct Planner<'a> {
@@ -17,6 +18,8 @@ pub(super) struct Planner<'a> {
     pub(super) leased: Option<&'a Address>,
     /// Whether all of the client's writes to a node go down one connection.
     pub(super) one_connection: bool,
+    /// Any random number.
+    pub(super) entropy: u32,
 }
 
 /// What becomes of one of the caller's requests.
@@ -41,6 +44,10 @@ impl Planner<'_> {
                 (!request.is_done()).then(|| self.plan_one(&mut request, &mut call.via, &planned));
             match (plan, &request.body) {
                 (Some(Ok(Plan::Parts(merge, parts))), Body::Command(command)) => {
+                    // A part that is meant for a primary must not be given to its replica.
+                    if !matches!(command.spec().spread, Spread::Split { .. }) {
+                        call.policy.read_from = ReadFrom::Primary;
+                    }
                     let start = planned.len();
                     let keys = parts.into_iter().map(|part| {
                         planned.push(Request::new(Body::Command(part.command), part.route));
@@ -71,8 +78,8 @@ impl Planner<'_> {
         let exclusive = matches!(via, Via::Lease(_) | Via::NewLease);
         check_scope(&request.body, exclusive)?;
         // The caller chose the node, so the request goes there whole.
-        let pinned = exclusive || matches!(request.route, Route::Node(_));
-        if let (true, Body::Command(command)) = (pinned, &mut request.body) {
+        let whole = exclusive || matches!(request.route, Route::Node(_));
+        if let (true, Body::Command(command)) = (whole, &mut request.body) {
             command.inline_script();
         }
         if let (Body::Command(command), false) = (&request.body, exclusive) {
@@ -87,15 +94,23 @@ impl Planner<'_> {
         if let (Route::Node(_), false) = (&request.route, exclusive) {
             return Ok(Plan::Whole(request.route.clone()));
         }
-        if let Topology::Single(_) = self.topology {
+        let concerns_replicas = |shard: &Shard| {
+            let is_for_all =
+                |command: &Command| matches!(command.spec().spread, Spread::AllNodes(_));
+            !shard.replicas().is_empty()
+                && matches!(&request.body, Body::Command(it) if is_for_all(it))
+        };
+        if let Topology::Single(shard) = self.topology
+            && (whole || !concerns_replicas(shard))
+        {
             return Ok(Plan::Whole(request.route.clone()));
         }
-        if let (Body::Command(command), false) = (&request.body, pinned)
+        if let (Body::Command(command), false) = (&request.body, whole)
             && let Some(plan) = self.spread(command)?
         {
             return Ok(plan);
         }
-        let place = self.common_place(&request.body, pinned)?;
+        let place = self.common_place(&request.body, whole)?;
         Ok(Plan::Whole(match (&request.route, place) {
             (Route::Node(_), _) => request.route.clone(),
             (_, place) => place.map_or(Route::Any, Route::At),
@@ -113,8 +128,13 @@ impl Planner<'_> {
         };
         let replicas = self.topology.shards().iter().flat_map(|shard| shard.replicas());
         let replicas = replicas.filter(|_| with_replicas).cloned().map(Route::Node);
-        let primaries = self.topology.places().into_iter().map(Route::At);
-        copies(command, merge, primaries.chain(replicas)).map(Some)
+        let mut primaries = self.topology.places()?;
+        if merge == Merge::NonNull && !primaries.is_empty() {
+            // The first to have an answer gives it, and that should not always be the same one.
+            let first = self.entropy as usize % primaries.len();
+            primaries.rotate_left(first);
+        }
+        Ok(Some(copies(command, merge, primaries.into_iter().map(Route::At).chain(replicas))))
     }
 
     fn split(&self, command: &Command, step: usize, merge: Merge) -> Result<Option<Plan>, Error> {
@@ -163,19 +183,19 @@ impl Planner<'_> {
         }
         match route {
             Route::Node(_) => Ok(Plan::Whole(route.clone())),
-            _ if !writes.is_empty() => copies(command, Merge::Min, writes.into_values()),
+            _ if !writes.is_empty() => Ok(copies(command, Merge::Min, writes.into_values())),
             Route::At(_) => {
                 let place = self.common_place(&Body::Command(command.clone()), true)?;
                 Ok(Plan::Whole(place.map_or(Route::Any, Route::At)))
             }
             Route::Any => {
-                copies(command, Merge::Min, self.topology.places().into_iter().map(Route::At))
+                Ok(copies(command, Merge::Min, self.topology.places()?.into_iter().map(Route::At)))
             }
         }
     }
 
     /// The one place that all of `body`'s keys are in.
-    fn common_place(&self, body: &Body, pinned: bool) -> Result<Option<Place>, Error> {
+    fn common_place(&self, body: &Body, whole: bool) -> Result<Option<Place>, Error> {
         let ring = matches!(self.topology, Topology::Ring(..));
         let (mut first, mut stray) = (None, None);
         for command in body.commands() {
@@ -187,8 +207,8 @@ impl Planner<'_> {
             };
             let problem = match command.known_spec().map(|spec| spec.spread) {
                 _ if command.routing_key().is_some() => None,
-                None if ring && !pinned => Some("nothing says where its keys are; use `route_by`"),
-                Some(Spread::Primaries(_) | Spread::AllNodes(_)) if !pinned => {
+                None if ring && !whole => Some("nothing says where its keys are; use `route_by`"),
+                Some(Spread::Primaries(_) | Spread::AllNodes(_)) if !whole => {
                     Some("it concerns every node, and a transaction runs on one")
                 }
                 Some(Spread::Channel) if ring => command.parts().nth(1).map(&mut visit).and(None),
@@ -231,49 +251,7 @@ fn check_scope(body: &Body, exclusive: bool) -> Result<(), Error> {
     })
 }
 
-fn copies(
-    command: &Command,
-    merge: Merge,
-    routes: impl Iterator<Item = Route>,
-) -> Result<Plan, Error> {
-    let parts: Vec<_> =
-        routes.map(|route| Part { command: command.clone(), route, keys: Vec::new() }).collect();
-    if parts.is_empty() {
-        return Err(Error::new(
-            ErrorKind::Connect,
-            "no node has told the client which nodes there are",
-        ));
-    }
-    Ok(Plan::Parts(merge, parts))
-}
-
-/// Plans each `WAIT` of a finished call again, on the `nodes` that its writes ended up on.
-///
-/// Returns how many requests that leaves to be sent.
-pub(super) fn wait_again(call: &mut Call, nodes: &[Address]) -> usize {
-    let Some(extra) = &mut call.extra else { return 0 };
-    let mut requests = mem::take(&mut call.requests);
-    let mut shift = 0;
-    for group in &mut extra.groups {
-        let start = group.parts.start.wrapping_add_signed(shift);
-        let old = start..start + group.parts.len();
-        group.parts = old.clone();
-        if group.is_wait() {
-            let parts = nodes.iter().map(|node| {
-                let mut part =
-                    Request::new(Body::Command(group.command.clone()), Route::Node(node.clone()));
-                if extra.reconnected {
-                    let reason = "the connection that wrote is gone, so nothing can vouch for it";
-                    part.refuse(Error::new(ErrorKind::ConnectionLost, reason).at(node));
-                }
-                part
-            });
-            shift += nodes.len() as isize - old.len() as isize;
-            group.parts.end = start + nodes.len();
-            requests.splice(old, parts);
-        }
-    }
-    (extra.lanes, extra.reconnected) = (None, false);
-    call.requests = requests;
-    call.requests.iter().filter(|request| matches!(request.state, State::Parked)).count()
+fn copies(command: &Command, merge: Merge, routes: impl Iterator<Item = Route>) -> Plan {
+    let copy = |route| Part { command: command.clone(), route, keys: Vec::new() };
+    Plan::Parts(merge, routes.map(copy).collect())
 }

@@ -1,19 +1,15 @@
 //! The client that every runtime crate exports.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::Poll;
-use std::{fmt, future::poll_fn, marker::PhantomData, time::Duration};
+use std::{fmt, future::poll_fn, marker::PhantomData};
 
 use super::call::Caller;
-use super::dial::Dialer;
-use super::driver::Driver;
-use super::events::Listeners;
-use super::hub::Hub;
+use super::shared::Handle;
 use super::{Call, Events, Lease, Load, Runtime, Scan, Subscription, lease};
 use crate::command::{Convert, Dispatch, ScanOptions};
 use crate::config::IntoConfig;
-use crate::engine::{Engine, Stats, Topic, Turn};
+use crate::engine::{Stats, Topic};
 use crate::topology::Shard;
 use crate::{
     Address, Command, Config, Error, FromValue, Options, Pipeline, Replies, ToArg, ToArgs,
@@ -28,21 +24,6 @@ use crate::{
 pub struct Client<R> {
     handle: Handle,
     runtime: PhantomData<fn() -> R>,
-}
-
-/// A client, less the type of its runtime.
-#[derive(Clone)]
-pub(super) struct Handle {
-    shared: Arc<Shared>,
-    pub(super) options: Options,
-    /// The engine that all its calls go to; by default, the calling thread's.
-    engine: Option<usize>,
-}
-
-struct Shared {
-    hubs: Box<[Arc<Hub>]>,
-    config: Config,
-    listeners: Arc<Listeners>,
 }
 
 /// Which nodes [`Client::broadcast`] sends to.
@@ -100,28 +81,9 @@ impl<R: Runtime> Client<R> {
     #[doc(hidden)]
     pub fn start(
         config: Config,
-        mut runtime: impl FnMut() -> std::io::Result<Arc<R>>,
+        runtime: impl FnMut() -> std::io::Result<Arc<R>>,
     ) -> Result<Self, Error> {
-        let cannot_start = |error| Error::config(format!("the client cannot start: {error}"));
-        config.validate()?;
-        let (dialer, turn) = (Arc::new(Dialer::new(&config)?), Turn::default());
-        let hub = |_| {
-            let runtime = runtime().map_err(cannot_start)?;
-            let engine = Engine::sharing(config.clone(), runtime.seed(), turn.clone())?;
-            Ok(Arc::new(Hub::new(engine, runtime)))
-        };
-        let hubs = (0..config.engines).map(hub).collect::<Result<_, Error>>()?;
-        let shared = Arc::new(Shared { hubs, config, listeners: Arc::new(Listeners::new()) });
-        for hub in &shared.hubs {
-            let provider = shared.config.provider.clone();
-            let driver =
-                Driver::new(hub.clone(), dialer.clone(), provider, shared.listeners.clone());
-            hub.runtime.spawn_driver(Box::pin(driver)).map_err(cannot_start)?;
-        }
-        Ok(Self {
-            handle: Handle { shared, options: Options::new(), engine: None },
-            runtime: PhantomData,
-        })
+        Ok(Self { handle: Handle::start(config, runtime)?, runtime: PhantomData })
     }
 }
 
@@ -416,6 +378,12 @@ impl<R> Client<R> {
         self.handle.hub().lock().engine.is_closed()
     }
 
+    /// The same client, under the type of another runtime.
+    #[cfg(feature = "sim")]
+    pub(crate) fn relabel<S>(self) -> Client<S> {
+        Client { handle: self.handle, runtime: PhantomData }
+    }
+
     /// The index of the engine that the calling thread's calls go to.
     #[doc(hidden)]
     #[inline]
@@ -442,57 +410,5 @@ impl<R> Clone for Client<R> {
 impl<R> fmt::Debug for Client<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").field("shards", &self.shards()).finish_non_exhaustive()
-    }
-}
-
-impl Handle {
-    #[inline]
-    fn engine_index(&self) -> usize {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Ordering::Relaxed));
-
-        match self.shared.hubs.len() {
-            1 => 0,
-            count => self.engine.unwrap_or_else(|| THREAD.with(|thread| thread % count)),
-        }
-    }
-
-    #[inline]
-    pub(super) fn hub(&self) -> &Hub {
-        &self.shared.hubs[self.engine_index()]
-    }
-
-    #[inline]
-    pub(super) fn caller(&self) -> Caller<'_> {
-        Caller { hub: self.hub(), config: &self.shared.config, options: &self.options }
-    }
-
-    /// A clone that stays with one engine, for things that have state in it.
-    fn pinned(&self) -> Self {
-        Self { engine: Some(self.engine_index()), ..self.clone() }
-    }
-
-    pub(super) fn timeout(&self) -> Duration {
-        self.options.timeout.unwrap_or(self.shared.config.request_timeout)
-    }
-
-    pub(super) async fn ready(&self) -> Result<(), Error> {
-        self.caller()
-            .begin(Engine::ready)
-            .await
-            .into_value()
-            .map(drop)
-            .map_err(Error::without_command)
-    }
-
-    /// Waits for about `span`, on the engine's timer.
-    pub(super) async fn pause(&self, span: Duration) {
-        self.caller().begin(|engine, now| engine.pause(now, span)).await;
-    }
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        self.hubs.iter().for_each(|hub| hub.update(|state, _| state.engine.abort()));
     }
 }

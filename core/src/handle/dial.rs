@@ -10,12 +10,16 @@ use std::{fmt, io, sync::Arc, time::Duration};
 
 use super::tls::Connector;
 use super::{BoxFuture, Runtime, Socket, TcpOptions, task};
-use crate::config::Deployment;
+
 use crate::engine::Dial;
 use crate::{Address, Config, Error, ErrorKind};
 
 /// The head start that each of a name's addresses has over the next, as RFC 8305 advises.
 const STAGGER: Duration = Duration::from_millis(250);
+
+/// What Linux takes as the time before keepalive probes start.
+const MIN_IDLE: Duration = Duration::from_secs(1);
+const MAX_IDLE: Duration = Duration::from_secs(32_767);
 
 /// Opens sockets as a [`Config`] says.
 pub(super) struct Dialer {
@@ -27,17 +31,10 @@ pub(super) struct Dialer {
 impl Dialer {
     /// Fails if TLS is wanted and cannot be set up.
     pub(super) fn new(config: &Config) -> Result<Self, Error> {
-        let sentinel_tls = match &config.deployment {
-            Deployment::Sentinel(sentinel) => match &sentinel.tls {
-                Some(tls) if tls.shared => config.tls.as_ref().or(Some(tls)),
-                own => own.as_ref(),
-            },
-            _ => None,
-        };
-        let connector = |tls| Connector::new(tls, config);
+        let connector = |sentinel| config.tls_for(sentinel).map(|tls| Connector::new(tls, config));
         Ok(Self {
-            data_tls: config.tls.as_ref().map(connector).transpose()?,
-            sentinel_tls: sentinel_tls.map(connector).transpose()?,
+            data_tls: connector(false).transpose()?,
+            sentinel_tls: connector(true).transpose()?,
             config: config.clone(),
         })
     }
@@ -71,8 +68,8 @@ impl Dialer {
             let opened = runtime.connect_unix(target.path().unwrap_or_default().into()).await;
             return opened.map_err(|error| cannot_connect(&error, &error));
         };
-        let options =
-            TcpOptions { nodelay: self.config.tcp_nodelay, keepalive: self.config.tcp_keepalive };
+        let keepalive = self.config.tcp_keepalive.map(|idle| idle.clamp(MIN_IDLE, MAX_IDLE));
+        let options = TcpOptions { nodelay: self.config.tcp_nodelay, keepalive };
         if let Ok(ip) = host.parse() {
             let opened = runtime.connect_tcp(SocketAddr::new(ip, port), options).await;
             return opened.map_err(|error| cannot_connect(&error, &error));
@@ -137,7 +134,7 @@ async fn race(
     let mut attempts: Vec<(SocketAddr, BoxFuture<io::Result<Socket>>)> = Vec::new();
     let mut errors = Vec::new();
     loop {
-        attempts.extend(waiting.next().map(|to| (to, runtime.connect_tcp(to, options))));
+        attempts.extend(waiting.next().map(|to| (to, runtime.connect_tcp(to, options.clone()))));
         if attempts.is_empty() {
             return Err(errors);
         }

@@ -9,11 +9,11 @@ use std::{io, mem, time::Duration};
 
 use super::dial::Dialer;
 use super::events::Listeners;
-use super::hooks::Provider;
+
 use super::hub::Hub;
 use super::wire::{Errand, Wire};
 use super::{BoxFuture, Socket, isolate, lock};
-use crate::config::{Credentials, Hook};
+use crate::config::{Credentials, Hook, Provider};
 use crate::engine::{Action, ConnectionId};
 use crate::{Error, ErrorKind, Instant};
 

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::Call;
-use super::client::Handle;
+use super::shared::Handle;
 use crate::command::{Convert, Dispatch};
 use crate::engine::{LeaseId, Work};
 use crate::time::doubled;

@@ -4,8 +4,8 @@ use std::task::{Context, Poll, ready};
 use std::{fmt, iter::Fuse, pin::Pin};
 
 use super::BoxFuture;
-use super::client::Handle;
-use crate::{Command, Error, Pipeline};
+use super::shared::Handle;
+use crate::{Command, Error, Outcome, Pipeline};
 
 /// A batch this large spends little of its time waiting for the round trip.
 const BATCH_COMMANDS: usize = 8 * 1024;
@@ -45,9 +45,16 @@ impl fmt::Display for LoadError {
 impl std::error::Error for LoadError {}
 
 impl From<LoadError> for Error {
-    /// The first failure, with the position and the count in its message.
+    /// The first failure, with the position and the count in its message. Its outcome is that of
+    /// the whole load, which is safe to repeat only if none of it ran.
     fn from(mut load: LoadError) -> Self {
-        let (count, (position, error)) = (load.failures.len(), load.failures.swap_remove(0));
+        let count = load.failures.len();
+        let none_ran = count as u64 == load.taken
+            && load.failures.iter().all(|(_, error)| error.outcome() == Outcome::NotExecuted);
+        let (position, mut error) = load.failures.swap_remove(0);
+        if !none_ran && error.outcome() == Outcome::NotExecuted {
+            error = error.with_outcome(Outcome::Unknown);
+        }
         error.context(format!(
             "number {position}, the first of {count} to fail among {} loaded",
             load.taken

@@ -9,12 +9,14 @@ mod client;
 mod dial;
 mod driver;
 mod events;
-pub(crate) mod hooks;
+
 mod hub;
 mod lease;
 mod load;
 mod runtime;
 mod scan;
+mod shared;
+mod socket;
 mod subscription;
 mod task;
 #[cfg_attr(not(feature = "tls"), path = "no_tls.rs")]
@@ -29,8 +31,9 @@ pub use client::{Client, Nodes};
 pub use events::Events;
 pub use lease::Lease;
 pub use load::{Load, LoadError};
-pub use runtime::{BoxFuture, Runtime, Socket, TcpOptions, Transport};
+pub use runtime::{BoxFuture, Runtime, TcpOptions};
 pub use scan::Scan;
+pub use socket::Socket;
 pub use subscription::Subscription;
 #[doc(hidden)]
 pub use task::isolate;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{io, pin::Pin};
 
-use futures_io::{AsyncRead, AsyncWrite};
+use super::Socket;
 
 /// A future that a [`Runtime`] returns or is given.
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -62,16 +62,8 @@ pub trait Runtime: Send + Sync + 'static {
     }
 }
 
-/// An open connection. Dropping it closes it.
-pub type Socket = Box<dyn Transport>;
-
-/// A stream of bytes in each direction.
-pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
-
 /// What to set on a new TCP socket.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct TcpOptions {
     /// `TCP_NODELAY`.

@@ -4,7 +4,7 @@ use std::{fmt, future::poll_fn, mem};
 
 use futures_core::Stream;
 
-use super::client::Handle;
+use super::shared::Handle;
 use crate::Error;
 use crate::engine::{Gap, Message, SubscriptionId, Topic};
 

@@ -13,7 +13,7 @@
 //!
 //! let refusal = Refusal::parse(&ServerError::new("ASK 12 10.0.0.2:7000"), &a).unwrap();
 //! let decision = decide(&Setback::Refused(refusal), &attempt, Instant::ZERO, 0);
-//! assert_eq!(decision.next, Next::Resend { to: Target::Asking(b), after: Duration::ZERO });
+//! assert!(matches!(decision.next, Next::Resend { to, .. } if to == Target::Asking(b)));
 //!
 //! // A write that may have arrived is never sent again.
 //! let decision = decide(&Setback::Lost, &attempt, Instant::ZERO, 0);
@@ -57,7 +57,7 @@ pub struct Attempt<'a> {
     /// What went before this attempt.
     pub tried: Tried,
     /// How many sends the command may use.
-    pub max_sends: u32,
+    pub max_attempts: u32,
     /// When its caller stops waiting.
     pub deadline: Instant,
 }
@@ -66,7 +66,7 @@ impl<'a> Attempt<'a> {
     /// The first attempt at a write, on a primary, with 16 sends allowed.
     pub fn new(node: &'a Address, deadline: Instant) -> Self {
         let tried = Tried::default();
-        Self { node, on_replica: false, repeatable: false, tried, max_sends: 16, deadline }
+        Self { node, on_replica: false, repeatable: false, tried, max_attempts: 16, deadline }
     }
 }
 
@@ -107,6 +107,7 @@ pub struct Decision {
 #[non_exhaustive]
 pub enum Next {
     /// Send it again.
+    #[non_exhaustive]
     Resend {
         /// Where.
         to: Target,
@@ -114,6 +115,7 @@ pub enum Next {
         after: Duration,
     },
     /// Give up.
+    #[non_exhaustive]
     Fail {
         /// Why.
         kind: ErrorKind,
@@ -207,7 +209,7 @@ pub fn decide(setback: &Setback, attempt: &Attempt<'_>, now: Instant, entropy: u
         }
     };
 
-    let spent = tried.sends >= attempt.max_sends;
+    let spent = tried.sends >= attempt.max_attempts;
     let fail = |kind| Next::Fail { kind, outcome: tried.outcome() };
     let next = match setback {
         Lost if !attempt.repeatable || spent => fail(ErrorKind::ConnectionLost),

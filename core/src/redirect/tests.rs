@@ -72,7 +72,7 @@ fn a_lost_write_fails_in_doubt_but_a_lost_read_or_an_unsent_write_is_resent() {
 #[test]
 fn doubt_outlasts_later_refusals() {
     let decision = after(&[Setback::Lost, refused("MOVED 3 :2")], |attempt| {
-        (attempt.repeatable, attempt.max_sends) = (true, 2);
+        (attempt.repeatable, attempt.max_attempts) = (true, 2);
     });
     assert_eq!(decision.next, Next::Fail { kind: ErrorKind::Redirect, outcome: Outcome::Unknown });
 }

@@ -40,6 +40,8 @@ use fastrand::Rng;
 
 pub use executor::Task;
 pub use node::{Migration, Node, Partition};
+// The project's own checker, for its example and its tests.
+#[doc(hidden)]
 pub use search::{Failure, Report, explore};
 
 use crate::config::{IntoConfig, Sentinel};
@@ -127,6 +129,16 @@ impl Sim {
     /// As for any client.
     pub async fn connect(&self, config: impl IntoConfig) -> Result<Client<Self>, Error> {
         Client::connect_on(self.new_host(), config).await
+    }
+
+    /// Like [`connect`](Self::connect), for code that takes a runtime crate's `Client`, such as
+    /// `slotwise_tokio::Client`. Whatever its type says, the client runs in the simulation.
+    ///
+    /// # Errors
+    ///
+    /// As for any client.
+    pub async fn connect_as<R>(&self, config: impl IntoConfig) -> Result<Client<R>, Error> {
+        self.connect(config).await.map(Client::relabel)
     }
 
     fn new_host(&self) -> Self {

@@ -43,7 +43,7 @@ impl Runtime for Sim {
             loop {
                 sim.travel().await;
                 match sim.with(|world| world.accept(sim.host, address)) {
-                    Poll::Ready(link) => return Ok(Box::new(Stream { link: link?, sim }) as Socket),
+                    Poll::Ready(link) => return Ok(Socket::new(Stream { link: link?, sim })),
                     Poll::Pending => sim.sleep(SYN_RETRY).await,
                 }
             }

@@ -75,15 +75,17 @@ impl Topology {
         match self {
             Self::Single(_) => Place::Shard(0),
             Self::Cluster(_) => Place::Slot(Slot::of(key)),
-            Self::Ring(ring, _) => Place::Shard(ring.shard_of(key).unwrap_or(0) as u32),
+            Self::Ring(ring, _) => Place::Shard(ring.shard_of(key) as u32),
         }
     }
 
     /// One place on each shard. It follows its shard through a failover, as an address would not.
-    pub(crate) fn places(&self) -> Vec<Place> {
+    pub(crate) fn places(&self) -> Result<Vec<Place>, Error> {
         match self {
-            Self::Cluster(table) => table.first_slots().map(Place::Slot).collect(),
-            _ => (0..self.shards().len() as u32).map(Place::Shard).collect(),
+            Self::Cluster(table) => {
+                table.check_known().map(|()| table.first_slots().map(Place::Slot).collect())
+            }
+            _ => Ok((0..self.shards().len() as u32).map(Place::Shard).collect()),
         }
     }
 

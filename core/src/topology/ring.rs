@@ -73,14 +73,14 @@ impl Ring {
         self.0.settings.shards.iter().map(|shard| &shard.address)
     }
 
-    /// The index of the shard that owns `key`; `None` only if there are no shards.
+    /// The index of the shard that owns `key`.
     #[inline]
-    pub fn shard_of(&self, key: &[u8]) -> Option<usize> {
-        let Table { settings, points, owners } = &*self.0;
+    pub fn shard_of(&self, key: impl AsRef<[u8]>) -> usize {
+        let (Table { settings, points, owners }, key) = (&*self.0, key.as_ref());
         let key = if settings.key_tags { tag(key).unwrap_or(key) } else { key };
         let hash = settings.hash.of(key);
         let next = points.partition_point(|&point| point < hash);
-        owners.get(next).or(owners.first()).map(|&owner| owner as usize)
+        owners[next % owners.len()] as usize
     }
 }
 
@@ -134,7 +134,8 @@ impl RingBuilder {
     ///
     /// # Errors
     ///
-    /// If a weight is 0, the weights add up to more than 16,384, or two shards share a name.
+    /// If there is no shard, a weight is 0, the weights add up to more than 16,384, or two shards
+    /// share a name.
     pub fn build(self) -> Result<Ring, Error> {
         self.validate()?;
         let mut table = Vec::new();
@@ -166,7 +167,8 @@ impl RingBuilder {
             )));
         }
         match self.shards.iter().map(|shard| u64::from(shard.weight)).sum() {
-            ..=MAX_TOTAL_WEIGHT => Ok(()),
+            0 => Err(Error::config("a ring needs at least one shard")),
+            1..=MAX_TOTAL_WEIGHT => Ok(()),
             total => Err(Error::config(format!(
                 "the ring's weights add up to {total}, and the most is {MAX_TOTAL_WEIGHT}"
             ))),

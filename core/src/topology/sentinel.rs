@@ -13,11 +13,12 @@ pub struct SentinelView {
 
 impl SentinelView {
     /// The commands to send a sentinel, in order, for [`from_replies`](Self::from_replies).
-    pub fn questions(service: &str) -> [Command; 4] {
+    pub fn questions(service: &str) -> Vec<Command> {
         // The epoch is asked first: a failover between the two then makes the view look older than
         // it is, and never makes the old primary look current.
         ["MASTER", "GET-MASTER-ADDR-BY-NAME", "REPLICAS", "SENTINELS"]
             .map(|question| cmd("SENTINEL").arg(question).arg(service))
+            .into()
     }
 
     /// Reads what the sentinel at `source` answered to the [`questions`](Self::questions).
@@ -29,10 +30,12 @@ impl SentinelView {
     /// If the sentinel does not know the service, or does not name its primary.
     pub fn from_replies(
         service: &str,
-        replies: [Result<Value, Error>; 4],
+        replies: impl IntoIterator<Item = Result<Value, Error>>,
         source: &Address,
     ) -> Result<Self, Error> {
-        let [state, primary, replicas, sentinels] = replies;
+        let mut replies = replies.into_iter();
+        let [state, primary, replicas, sentinels] =
+            [(); 4].map(|()| replies.next().unwrap_or(Ok(Value::Null)));
         let primary = primary?;
         if primary.is_null() {
             let reason = format!("the sentinel watches no service called {service:?}");

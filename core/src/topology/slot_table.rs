@@ -3,8 +3,8 @@ use alloc::{boxed::Box, string::String, vec, vec::Vec};
 use core::fmt;
 
 use super::{Shard, SlotMap};
-use crate::Address;
 use crate::slot::Slot;
+use crate::{Address, Error, ErrorKind};
 
 /// A client's best knowledge of who owns each slot.
 ///
@@ -24,6 +24,8 @@ pub struct SlotTable {
     patched: BTreeSet<Slot>,
     /// Primaries that were replaced while down. Nodes that have not heard yet still name them.
     deposed: VecDeque<Address>,
+    /// Some node has shown its view, so there is more to the table than redirects.
+    mapped: bool,
 }
 
 const UNOWNED: u16 = u16::MAX;
@@ -44,6 +46,7 @@ impl SlotTable {
             hostnames: BTreeMap::new(),
             patched: BTreeSet::new(),
             deposed: VecDeque::new(),
+            mapped: false,
         }
     }
 
@@ -60,6 +63,16 @@ impl SlotTable {
     /// How many slots have an owner.
     pub fn covered(&self) -> usize {
         self.owners.iter().filter(|&&owner| owner != UNOWNED).count()
+    }
+
+    /// Checks that the shards are all that there are, as far as any node has said.
+    pub(crate) fn check_known(&self) -> Result<(), Error> {
+        if !self.shards.is_empty() && (self.mapped || self.covered() == usize::from(Slot::COUNT)) {
+            return Ok(());
+        }
+        let reason = "no node has shown the client the slot map, so it cannot reach every node; \
+                      allow CLUSTER SLOTS, or address each node with `Client::on`";
+        Err(Error::new(ErrorKind::Connect, reason))
     }
 
     /// The host name that the node at `address` announces, if any.
@@ -93,6 +106,7 @@ impl SlotTable {
     /// is down, take the view's word. The others do so only if the view covers as many slots as
     /// the table, and never in favour of a node that is down.
     pub fn handle_map(&mut self, map: &SlotMap, is_down: impl Fn(&Address) -> bool) -> bool {
+        self.mapped |= map.covered() > 0;
         let before = (self.owners.clone(), self.shards.clone());
         let complete = map.covered() >= self.covered();
         let down: Vec<bool> = self.shards.iter().map(|shard| is_down(shard.primary())).collect();

@@ -116,3 +116,15 @@ fn a_users_own_loop_runs_under_chaos() {
         Ok(())
     });
 }
+
+#[test]
+fn a_client_of_another_runtimes_type_runs_in_virtual_time() {
+    struct Elsewhere;
+
+    let sim = Sim::server(0);
+    sim.run(async {
+        let client = sim.connect_as::<Elsewhere>(sim.config()).await.unwrap();
+        sim.sleep(secs(3600)).await;
+        assert_eq!(client.incr("n").await.unwrap(), 1);
+    });
+}

@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use libfuzzer_sys::fuzz_target;
-use slotwise_core::config::{Credentials, ReadFrom};
+use slotwise_core::config::{Credentials, ReadFrom, Tls};
 use slotwise_core::engine::{
     Action, CallId, ConnectionId, Engine, LeaseId, SubscriptionId, Topic, Work,
 };
@@ -86,6 +86,10 @@ impl World {
         if settings >> 7 == 1 {
             // The script answers in its place.
             config = config.credentials_provider(async || Err("never called"));
+        }
+        if deployment >> 7 == 1 {
+            // Only the engine's pace of writing changes, since encrypting is left to its driver.
+            config = config.tls(Tls::new());
         }
         let mut engine = Engine::new(config, deployment.into()).unwrap();
         engine.report_events(true);

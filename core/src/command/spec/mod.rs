@@ -67,6 +67,7 @@ pub(crate) enum Merge {
     AnySuccess,
     /// The first reply that is not null.
     NonNull,
+    /// The integers added up, element by element if they are arrays or maps.
     Sum,
     /// The least integer, element by element if they are arrays.
     Min,
@@ -74,8 +75,7 @@ pub(crate) enum Merge {
     Concat,
     /// All elements, each once.
     Union,
-    /// Names and counts in turn; the counts are added.
-    SumByName,
+
     /// One element for each key, put back in the caller's order.
     ByKey,
 }

@@ -67,8 +67,8 @@ macro_rules! methods {
         }
 
         /// `ACL LOG`: one node's latest `count` refusals, newest first.
-        fn acl_log(self, count: u32) -> Self::Output<Vec<AclRefusal>> {
-            send(self, cmd("ACL").arg("LOG").arg(count))
+        fn acl_log(self, count: u64) -> Self::Output<Vec<AclRefusal>> {
+            send(self, cmd("ACL").arg("LOG").arg(args::count(count)))
         }
 
         /// `ACL LOG RESET`: has one node forget its refusals.

@@ -7,6 +7,11 @@ use bytes::Bytes;
 
 use crate::command::{Arg, Command, ToArg, ToArgs, arg::Sealed};
 
+/// Servers count in `i64`, and the most that it holds is as good as no limit.
+pub(super) fn count(count: u64) -> i64 {
+    i64::try_from(count).unwrap_or(i64::MAX)
+}
+
 impl Command {
     /// Adds `word` if `on`.
     pub(super) fn flag(self, word: &str, on: bool) -> Self {
@@ -23,10 +28,8 @@ impl Command {
 
     /// Adds `LIMIT`, an offset and a count, if they are given.
     pub(super) fn limit(self, limit: Option<[u64; 2]>) -> Self {
-        // Servers count in `i64`, and the most that it holds is as good as no limit.
-        let fit = |number: u64| i64::try_from(number).unwrap_or(i64::MAX);
         match limit {
-            Some(limit) => self.arg("LIMIT").args(limit.map(fit)),
+            Some(limit) => self.arg("LIMIT").args(limit.map(count)),
             None => self,
         }
     }

@@ -4,7 +4,8 @@ use alloc::{string::String, vec::Vec};
 use core::ops::RangeInclusive;
 
 use super::reply::record;
-use crate::{Error, FromValue, Value};
+use crate::slot::Slot;
+use crate::{Arg, Error, FromValue, ToArg, Value};
 
 macro_rules! methods {
     () => {
@@ -35,12 +36,12 @@ macro_rules! methods {
 
         /// `CLUSTER KEYSLOT`: the slot of `key`. The [`slot`](crate::slot) module works it out
         /// without asking.
-        fn cluster_keyslot(self, key: impl ToArg) -> Self::Output<u16> {
+        fn cluster_keyslot(self, key: impl ToArg) -> Self::Output<Slot> {
             send(self, cmd("CLUSTER").arg("KEYSLOT").arg(key))
         }
 
         /// `CLUSTER COUNTKEYSINSLOT`: how many keys are in `slot`, on all primaries.
-        fn cluster_countkeysinslot(self, slot: u16) -> Self::Output<u64> {
+        fn cluster_countkeysinslot(self, slot: Slot) -> Self::Output<u64> {
             send(self, cmd("CLUSTER").arg("COUNTKEYSINSLOT").arg(slot))
         }
 
@@ -48,27 +49,41 @@ macro_rules! methods {
         /// any.
         fn cluster_getkeysinslot<K: FromValue>(
             self,
-            slot: u16,
-            count: u32,
+            slot: Slot,
+            count: u64,
         ) -> Self::Output<Vec<K>> {
-            send(self, cmd("CLUSTER").arg("GETKEYSINSLOT").arg(slot).arg(count))
+            send(self, cmd("CLUSTER").arg("GETKEYSINSLOT").arg(slot).arg(args::count(count)))
         }
     };
 }
 pub(super) use methods;
+
+impl ToArg for Slot {
+    fn to_arg(&self) -> Arg<'_> {
+        self.get().into_arg()
+    }
+}
+
+impl FromValue for Slot {
+    const SCALAR: bool = true;
+
+    fn from_value(value: Value) -> Result<Self, Error> {
+        Self::new(u16::from_value(value)?).ok_or_else(|| super::reply::unexpected("a slot"))
+    }
+}
 
 record! {
     /// A primary and its replicas, as [`cluster_shards`](super::Commands::cluster_shards) gives
     /// them.
     pub struct ClusterShard {
         /// The slots that it owns.
-        slots: Vec<RangeInclusive<u16>> = "slots" by ranges,
+        slots: Vec<RangeInclusive<Slot>> = "slots" by ranges,
         /// Its nodes.
         nodes: Vec<ClusterNode> = "nodes",
     }
 }
 
-fn ranges(value: Value) -> Result<Vec<RangeInclusive<u16>>, Error> {
+fn ranges(value: Value) -> Result<Vec<RangeInclusive<Slot>>, Error> {
     Ok(Vec::from_value(value)?.into_iter().map(|(first, last)| first..=last).collect())
 }
 

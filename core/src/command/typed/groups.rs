@@ -47,7 +47,7 @@ macro_rules! methods {
 
         /// `XGROUP SETID` that also says how many entries come before that point, so that the
         /// group's lag is known.
-        fn xgroup_setid_with(
+        fn xgroup_setid_entries_read(
             self,
             key: impl ToArg,
             group: impl ToArg,
@@ -150,7 +150,7 @@ macro_rules! methods {
         }
 
         /// `XPENDING` in detail: the oldest `count` pending entries, of those that `options` pick.
-        fn xpending_with(
+        fn xpending_entries(
             self,
             key: impl ToArg,
             group: impl ToArg,
@@ -310,7 +310,7 @@ impl Options for XReadGroupOptions {
 }
 
 options! {
-    /// The options of [`xpending_with`](super::Commands::xpending_with).
+    /// The options of [`xpending_entries`](super::Commands::xpending_entries).
     pub struct XPendingOptions {
         ids: Option<(Bound<StreamId>, Bound<StreamId>)>,
         min_idle: Option<Duration>,

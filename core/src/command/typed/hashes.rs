@@ -233,7 +233,8 @@ macro_rules! methods {
         /// `HPTTL`: how long each of `fields` has left.
         #[doc(alias = "hpttl")]
         fn httl(self, key: impl ToArg, fields: impl ToArgs) -> Self::Output<Vec<Ttl>> {
-            send(self, cmd("HPTTL").arg(key).arg("FIELDS").counted(fields))
+            let command = cmd("HPTTL").arg(key).arg("FIELDS").counted(fields);
+            self.dispatch(command, |value| Ttl::read_each(value, Ttl::left))
         }
 
         /// `HPEXPIRETIME`: the moment at which each of `fields` expires.
@@ -243,7 +244,8 @@ macro_rules! methods {
             key: impl ToArg,
             fields: impl ToArgs,
         ) -> Self::Output<Vec<Ttl<Timestamp>>> {
-            send(self, cmd("HPEXPIRETIME").arg(key).arg("FIELDS").counted(fields))
+            let command = cmd("HPEXPIRETIME").arg(key).arg("FIELDS").counted(fields);
+            self.dispatch(command, |value| Ttl::read_each(value, Ttl::moment))
         }
     };
 }

@@ -81,13 +81,13 @@ macro_rules! methods {
         /// `PTTL`: how long `key` has left.
         #[doc(alias = "pttl")]
         fn ttl(self, key: impl ToArg) -> Self::Output<Ttl> {
-            send(self, cmd("PTTL").arg(key))
+            self.dispatch(cmd("PTTL").arg(key), Ttl::left)
         }
 
         /// `PEXPIRETIME`: the moment at which `key` expires.
         #[doc(alias = "pexpiretime")]
         fn expiretime(self, key: impl ToArg) -> Self::Output<Ttl<Timestamp>> {
-            send(self, cmd("PEXPIRETIME").arg(key))
+            self.dispatch(cmd("PEXPIRETIME").arg(key), Ttl::moment)
         }
 
         /// `RENAME`: renames a key, replacing any that has the new name. The names must share a
@@ -253,7 +253,10 @@ pub enum KeyType {
     Hash,
     /// A stream.
     Stream,
-    /// Any other type, such as a module's, by the name that the server gives it.
+    /// A vector set.
+    VectorSet,
+    /// Any other type, such as a module's. A later release may give it a variant of its own, so tell
+    /// it by [`name`](Self::name).
     Other(String),
 }
 
@@ -267,14 +270,22 @@ impl KeyType {
             Self::SortedSet => "zset",
             Self::Hash => "hash",
             Self::Stream => "stream",
+            Self::VectorSet => "vectorset",
             Self::Other(name) => name,
         }
     }
 
     pub(super) fn read(value: Value) -> Result<Option<Self>, Error> {
         let name = String::from_value(value)?;
-        let known =
-            [Self::String, Self::List, Self::Set, Self::SortedSet, Self::Hash, Self::Stream];
+        let known = [
+            Self::String,
+            Self::List,
+            Self::Set,
+            Self::SortedSet,
+            Self::Hash,
+            Self::Stream,
+            Self::VectorSet,
+        ];
         let known = known.into_iter().find(|kind| kind.name() == name);
         Ok(known.or_else(|| (name != "none").then_some(Self::Other(name))))
     }

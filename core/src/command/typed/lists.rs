@@ -1,5 +1,6 @@
 //! Lists.
 
+use super::args;
 use super::args::{Options, options, words};
 use crate::{Arg, Command, ToArg};
 
@@ -170,7 +171,7 @@ macro_rules! methods {
 
         /// `LPOS … COUNT`: the index of every element that equals `value`, or of those that
         /// `options` pick.
-        fn lpos_with(
+        fn lpos_all(
             self,
             key: impl ToArg,
             value: impl ToArg,
@@ -209,9 +210,9 @@ pub enum Occurrences {
     /// Every one.
     All,
     /// Up to this many, from the head. Zero is refused.
-    First(u32),
+    First(u64),
     /// Up to this many, from the tail. Zero is refused.
-    Last(u32),
+    Last(u64),
 }
 
 impl ToArg for Occurrences {
@@ -221,14 +222,14 @@ impl ToArg for Occurrences {
             Self::First(0) | Self::Last(0) => {
                 Arg::invalid("a server takes a count of zero to mean every occurrence")
             }
-            Self::First(count) => count.into_arg(),
-            Self::Last(count) => (-i64::from(count)).into_arg(),
+            Self::First(count) => args::count(count).into_arg(),
+            Self::Last(count) => (-args::count(count)).into_arg(),
         }
     }
 }
 
 options! {
-    /// The options of [`lpos_with`](super::Commands::lpos_with).
+    /// The options of [`lpos_all`](super::Commands::lpos_all).
     pub struct LPosOptions {
         rank: Option<i64>,
         count: u64,

@@ -41,7 +41,7 @@ pub use self::{
     time::*, vectors::*, zrange::*,
 };
 use super::{Command, Dispatch, FromValue, Script, ToArg, ToArgs, cmd};
-use crate::Address;
+use crate::{Address, slot::Slot};
 
 /// The typed commands, for a client, a lease, a [`Pipeline`](crate::Pipeline) or a
 /// [`Transaction`](crate::Transaction).

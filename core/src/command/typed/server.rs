@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::args::words;
 use super::reply;
 use super::time::Timestamp;
-use crate::{Error, FromValue, Value};
+use crate::{Address, Error, FromValue, Value};
 
 macro_rules! methods {
     () => {
@@ -77,19 +77,19 @@ macro_rules! methods {
         ///
         /// Send it on a lease, or in a pipeline after its writes, where it gives the least count
         /// among the primaries that they went to.
-        fn wait(self, replicas: u32, wait: impl Into<Wait>) -> Self::Output<u64> {
+        fn wait(self, replicas: u32, wait: impl Into<Wait>) -> Self::Output<u32> {
             send(self, cmd("WAIT").arg(replicas).arg(wait.into().millis()))
         }
 
         /// `WAITAOF`: like [`wait`](Self::wait), until the writes are on the disks of `replicas`
-        /// replicas, and of the primary if `local` is 1. Gives the local count and the replicas'.
-        /// Needs Redis 7.2.
+        /// replicas, and of the primary if `local`. Gives whether the primary has them, and how many
+        /// replicas do. Needs Redis 7.2.
         fn waitaof(
             self,
-            local: u32,
+            local: bool,
             replicas: u32,
             wait: impl Into<Wait>,
-        ) -> Self::Output<(u64, u64)> {
+        ) -> Self::Output<(bool, u32)> {
             send(self, cmd("WAITAOF").arg(local).arg(replicas).arg(wait.into().millis()))
         }
 
@@ -117,10 +117,9 @@ macro_rules! methods {
             })
         }
 
-        /// `CONFIG GET`: one node's settings whose names match any of the glob `patterns`, as an
-        /// `M` such as `HashMap<String, String>`.
-        fn config_get<M: FromValue>(self, patterns: impl ToArgs) -> Self::Output<M> {
-            send(self, cmd("CONFIG").arg("GET").args(patterns))
+        /// `CONFIG GET`: one node's settings whose names match any of the glob `patterns`.
+        fn config_get(self, patterns: impl ToArgs) -> Self::Output<Info> {
+            self.dispatch(cmd("CONFIG").arg("GET").args(patterns), Info::pairs)
         }
 
         /// `CONFIG SET`: changes settings on every node.
@@ -148,13 +147,13 @@ macro_rules! methods {
         }
 
         /// `MEMORY USAGE`, judged from this many of the key's elements; zero is all of them.
-        fn memory_usage_with(self, key: impl ToArg, samples: u64) -> Self::Output<Option<u64>> {
+        fn memory_usage_samples(self, key: impl ToArg, samples: u64) -> Self::Output<Option<u64>> {
             send(self, cmd("MEMORY").arg("USAGE").arg(key).arg("SAMPLES").arg(samples))
         }
 
         /// `SLOWLOG GET`: each node's latest `count` slow commands, newest first within a node.
-        fn slowlog_get(self, count: u32) -> Self::Output<Vec<SlowCommand>> {
-            send(self, cmd("SLOWLOG").arg("GET").arg(count))
+        fn slowlog_get(self, count: u64) -> Self::Output<Vec<SlowCommand>> {
+            send(self, cmd("SLOWLOG").arg("GET").arg(args::count(count)))
         }
 
         /// `SLOWLOG LEN`: how many slow commands are on record, on all nodes.
@@ -207,6 +206,11 @@ impl Info {
         self.0.iter().map(|(name, value)| (&**name, &**value))
     }
 
+    /// Reads a map of text.
+    pub(super) fn pairs(value: Value) -> Result<Self, Error> {
+        Vec::from_value(value).map(Self)
+    }
+
     /// Reads lines of `name:value`, among headings that start with `#`.
     pub(super) fn lines(value: Value) -> Result<Self, Error> {
         let text = reply::lossy(value)?;
@@ -238,16 +242,14 @@ pub enum Role {
     Primary {
         /// How far it has written.
         offset: u64,
-        /// The host and port of each replica, and how far that has acknowledged.
-        replicas: Vec<(String, u16, u64)>,
+        /// The replicas that are connected to it.
+        replicas: Vec<Follower>,
     },
     /// It copies a primary.
     #[non_exhaustive]
     Replica {
-        /// The primary's host.
-        host: String,
-        /// The primary's port.
-        port: u16,
+        /// The primary.
+        primary: Address,
         /// The state of its link, which is `connected` once it has caught up.
         state: String,
         /// How far it has read, if it has a link.
@@ -261,6 +263,23 @@ pub enum Role {
     },
 }
 
+/// A replica, as its primary's [`Role`] lists it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Follower {
+    /// Where it listens.
+    pub address: Address,
+    /// How far it has acknowledged.
+    pub offset: u64,
+}
+
+impl FromValue for Follower {
+    fn from_value(value: Value) -> Result<Self, Error> {
+        let (host, port, offset): (String, _, _) = FromValue::from_value(value)?;
+        Ok(Self { address: Address::new(&host, port), offset })
+    }
+}
+
 impl FromValue for Role {
     fn from_value(value: Value) -> Result<Self, Error> {
         match value.as_slice().and_then(<[_]>::first).and_then(Value::as_str) {
@@ -269,8 +288,10 @@ impl FromValue for Role {
                 Ok(Self::Primary { offset, replicas })
             }
             Some("slave" | "replica") => {
-                let ((), host, port, state, offset) = FromValue::from_value(value)?;
-                Ok(Self::Replica { host, port, state, offset: reply::position(offset)? })
+                let ((), host, port, state, offset): (_, String, _, _, _) =
+                    FromValue::from_value(value)?;
+                let primary = Address::new(&host, port);
+                Ok(Self::Replica { primary, state, offset: reply::position(offset)? })
             }
             Some("sentinel") => {
                 FromValue::from_value(value).map(|((), services)| Self::Sentinel { services })

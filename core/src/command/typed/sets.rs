@@ -1,5 +1,6 @@
 //! Sets.
 
+use super::args;
 use crate::{Arg, ToArg};
 
 macro_rules! methods {
@@ -96,7 +97,7 @@ macro_rules! methods {
         }
 
         /// `SINTERCARD` that stops counting at `limit`; zero is no limit.
-        fn sintercard_with(self, keys: impl ToArgs, limit: u64) -> Self::Output<u64> {
+        fn sintercard_limit(self, keys: impl ToArgs, limit: u64) -> Self::Output<u64> {
             send(self, cmd("SINTERCARD").counted(keys).arg("LIMIT").arg(limit))
         }
 
@@ -130,16 +131,16 @@ pub(super) use methods;
 #[non_exhaustive]
 pub enum Sample {
     /// This many different ones, or all if there are fewer.
-    Distinct(u32),
+    Distinct(u64),
     /// Just this many, each chosen afresh, so that some may come more than once.
-    Repeating(u32),
+    Repeating(u64),
 }
 
 impl ToArg for Sample {
     fn to_arg(&self) -> Arg<'_> {
         match *self {
-            Self::Distinct(count) => count.into_arg(),
-            Self::Repeating(count) => (-i64::from(count)).into_arg(),
+            Self::Distinct(count) => args::count(count).into_arg(),
+            Self::Repeating(count) => (-args::count(count)).into_arg(),
         }
     }
 }

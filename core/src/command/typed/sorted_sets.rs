@@ -341,7 +341,7 @@ macro_rules! methods {
         }
 
         /// `ZINTERCARD` that stops counting at `limit`; zero is no limit.
-        fn zintercard_with(self, keys: impl ToArgs, limit: u64) -> Self::Output<u64> {
+        fn zintercard_limit(self, keys: impl ToArgs, limit: u64) -> Self::Output<u64> {
             send(self, cmd("ZINTERCARD").counted(keys).arg("LIMIT").arg(limit))
         }
 

@@ -1,9 +1,11 @@
 //! Times as arguments and as replies.
 
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::args::{Options, words};
 use super::reply;
+use crate::command::Convert;
 use crate::{Arg, Command, Error, FromValue, ToArg, Value};
 
 /// A moment on the server's clock. A `SystemTime` converts to one and back.
@@ -205,6 +207,12 @@ impl<T> Ttl<T> {
         }
     }
 
+    /// Reads a list, as the commands on a hash's fields give.
+    pub(super) fn read_each(value: Value, read: Convert<Self>) -> Result<Vec<Self>, Error> {
+        Vec::<Value>::from_value(value)?.into_iter().map(read).collect()
+    }
+
+    /// Reads milliseconds. There is no `FromValue`, which could be given seconds.
     fn read(value: Value, time: fn(Duration) -> T) -> Result<Self, Error> {
         match i64::from_value(value)? {
             -2 => Ok(Self::Missing),
@@ -215,16 +223,14 @@ impl<T> Ttl<T> {
     }
 }
 
-/// Reads milliseconds, as `PTTL` gives them.
-impl FromValue for Ttl {
-    fn from_value(value: Value) -> Result<Self, Error> {
+impl Ttl {
+    pub(super) fn left(value: Value) -> Result<Self, Error> {
         Self::read(value, |left| left)
     }
 }
 
-/// Reads milliseconds, as `PEXPIRETIME` gives them.
-impl FromValue for Ttl<Timestamp> {
-    fn from_value(value: Value) -> Result<Self, Error> {
+impl Ttl<Timestamp> {
+    pub(super) fn moment(value: Value) -> Result<Self, Error> {
         Self::read(value, Timestamp)
     }
 }

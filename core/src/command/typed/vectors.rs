@@ -79,8 +79,12 @@ macro_rules! methods {
         }
 
         /// `VEMB`: the vector of `element`, as nearly as the set's quantization has kept it.
-        fn vemb(self, key: impl ToArg, element: impl ToArg) -> Self::Output<Option<Vec<f64>>> {
-            send(self, cmd("VEMB").arg(key).arg(element))
+        fn vemb(self, key: impl ToArg, element: impl ToArg) -> Self::Output<Option<Vec<f32>>> {
+            // The server keeps `f32`s, and prints more digits than they have.
+            self.dispatch(cmd("VEMB").arg(key).arg(element), |value| {
+                let wide = Option::<Vec<f64>>::from_value(value)?;
+                Ok(wide.map(|wide| wide.into_iter().map(|number| number as f32).collect()))
+            })
         }
 
         /// `VEMB … RAW`: the vector of `element`, as the server stores it.

@@ -59,22 +59,6 @@ impl FromStr for Config {
     }
 }
 
-impl TryFrom<&str> for Config {
-    type Error = Error;
-
-    fn try_from(url: &str) -> Result<Self, Error> {
-        Self::from_url(url)
-    }
-}
-
-impl TryFrom<String> for Config {
-    type Error = Error;
-
-    fn try_from(url: String) -> Result<Self, Error> {
-        Self::from_url(&url)
-    }
-}
-
 fn parse(url: &str) -> Result<Config, Error> {
     let url = unwrap(url);
     if url.is_empty() {

@@ -65,7 +65,7 @@ fn each_scheme_picks_its_deployment() {
 #[test]
 fn conversions_read_urls_too() {
     let url = "redis://host";
-    for config in [url.parse(), Config::try_from(url), Config::try_from(url.to_owned())] {
+    for config in [url.parse(), Config::from_url(url)] {
         assert_eq!(contents(&config.unwrap()), contents(&local()));
     }
 }
@@ -152,22 +152,23 @@ fn an_at_sign_in_an_option_does_not_move_the_host() {
 
 #[test]
 fn sentinels_have_their_own_credentials() {
-    let sentinel = sentinel().credentials(Credentials::new("watcher", "s@#"));
+    let config =
+        Config::sentinel(sentinel()).sentinel_credentials(Credentials::new("watcher", "s@#"));
     reads(
         "redis+sentinel://app:p/w@host/main?sentinel_user=watcher&sentinel_password=s@#",
-        Config::sentinel(sentinel).credentials(Credentials::new("app", "p/w")),
+        config.credentials(Credentials::new("app", "p/w")),
     );
 }
 
 #[test]
 fn sentinels_share_tls_unless_told_otherwise() {
     let url = |options| format!("rediss+sentinel://host/main?{options}");
-    let both = |data: Tls, own: Tls| Config::sentinel(sentinel().tls(own)).tls(data);
+    let both = |data: Tls, own: Tls| Config::sentinel(sentinel()).sentinel_tls(own).tls(data);
     let ca = || Tls::new().ca_file("ca");
     reads(&url("tls_ca_file=ca"), both(ca(), Tls { shared: true, ..ca() }));
     reads(&url("tls_ca_file=ca&sentinel_tls_server_name=s"), both(ca(), ca().server_name("s")));
     reads(&url("sentinel_tls=false"), Config::sentinel(sentinel()).tls(Tls::new()));
-    reads(&url("tls=false"), Config::sentinel(sentinel().tls(Tls::new())));
+    reads(&url("tls=false"), Config::sentinel(sentinel()).sentinel_tls(Tls::new()));
     let changed = Config::from_url(&url("")).unwrap().sentinel_tls(ca());
     assert_eq!(contents(&changed), contents(&both(Tls::new(), ca())));
 }

@@ -48,7 +48,7 @@ impl Question {
             Self::Slots => vec![cmd("CLUSTER").arg("SLOTS")],
             Self::Shards => vec![cmd("CLUSTER").arg("SHARDS")],
             Self::Ping => vec![cmd("PING")],
-            Self::Sentinel => SentinelView::questions(service(config)).into(),
+            Self::Sentinel => SentinelView::questions(service(config)),
             Self::Role(_) => vec![cmd("ROLE")],
         }
     }
@@ -68,7 +68,7 @@ impl Question {
                 "it is not a sentinel; give the sentinels' addresses, often on port 26379",
             ),
             (Self::Sentinel, _) => {
-                let replies = [(); 4].map(|()| next());
+                let replies = core::iter::repeat_with(next);
                 SentinelView::from_replies(service(config), replies, node).map(Finding::Claimed)
             }
             (_, Some(Mode::Sentinel)) => {

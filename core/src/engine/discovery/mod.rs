@@ -1,17 +1,20 @@
 //! Finding out what the deployment looks like, and keeping that up to date.
 //!
 //! Work is done in rounds. The first asks every seed at once, so that dead ones cost nothing.
-//! Later rounds ask one node of a cluster, or every sentinel.
+//! Later rounds ask one node of a cluster, every sentinel, or every seed of a single server.
 
+mod cluster;
 mod inquiry;
 mod pace;
 mod search;
+mod sentinel;
 
 use alloc::{collections::BTreeMap, format, string::String, vec, vec::Vec};
 use core::mem;
 
 pub(crate) use pace::Turn;
 
+use self::cluster::Leads;
 use self::inquiry::{Finding, Question, service};
 use self::pace::{Health, Pace};
 use self::search::Search;
@@ -21,7 +24,7 @@ use super::context::Context;
 use super::dispatch::Dispatcher;
 use crate::config::Deployment;
 use crate::slot::Slot;
-use crate::topology::{SentinelView, Shard, SlotMap, SlotTable, Topology};
+use crate::topology::{SentinelView, Shard, SlotTable, Topology};
 use crate::{Address, Config, Error, ErrorKind, Instant};
 
 #[derive(Debug)]
@@ -29,28 +32,12 @@ pub(super) struct Discovery {
     pace: Pace,
     search: Search,
     round: Round,
-    /// The node most likely to know what changed.
-    hint: Option<Address>,
-    doubt: Doubt,
-    /// How many rounds persistent doubt has led to. They ask a seed and a new node in turn.
-    second_opinions: u64,
+    leads: Leads,
     /// The epoch of the sentinel view in use.
     epoch: u64,
     /// Why there is no topology yet.
     failure: Option<Error>,
     pub(super) rounds: u64,
-}
-
-/// Whether nodes refuse commands without naming a better node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Doubt {
-    #[default]
-    None,
-    Raised,
-    /// A round has looked into it.
-    Checked,
-    /// Refusals go on, so the nodes that the client talks to may be cut off from the rest.
-    Persistent,
 }
 
 #[derive(Debug, Default)]
@@ -64,18 +51,8 @@ struct Round {
 
 impl Discovery {
     pub(super) fn new(turn: Turn) -> Self {
-        let (round, hint, doubt, epoch, failure, rounds) = Default::default();
-        Self {
-            pace: Pace::new(turn),
-            search: Search::new(),
-            round,
-            hint,
-            doubt,
-            second_opinions: 0,
-            epoch,
-            failure,
-            rounds,
-        }
+        let (round, leads, epoch, failure, rounds) = Default::default();
+        Self { pace: Pace::new(turn), search: Search::new(), round, leads, epoch, failure, rounds }
     }
 
     /// The sentinels' channels that tell of a failover.
@@ -94,12 +71,7 @@ impl Discovery {
         cx: &mut Context,
     ) {
         if dispatcher.router.topology.is_some() && can_change(dispatcher, &cx.config) {
-            self.doubt = match (self.doubt, &hint) {
-                (Doubt::None, None) => Doubt::Raised,
-                (Doubt::Checked, None) => Doubt::Persistent,
-                (doubt, _) => doubt,
-            };
-            self.hint = hint.or(self.hint.take());
+            self.leads.handle_stale(hint);
             self.pace.want(cx);
         }
     }
@@ -143,7 +115,7 @@ impl Discovery {
     /// A failover is known to have happened, and the round that is running may be stuck on its victim.
     fn hurry(&mut self, hint: Option<Address>, dispatcher: &mut Dispatcher, cx: &mut Context) {
         self.abandon_round(dispatcher, cx);
-        self.hint = hint;
+        self.leads.hint = hint;
         self.pace.hurry(cx.now);
     }
 
@@ -169,41 +141,14 @@ impl Discovery {
 
     /// Whom this round asks.
     fn sources(&mut self, dispatcher: &mut Dispatcher, cx: &mut Context) -> Vec<Address> {
-        let mut seeds = cx.config.deployment.seeds();
-        if let Deployment::Sentinel(_) = cx.config.deployment {
-            if dispatcher.router.sentinels.is_empty() {
-                learn_sentinels(&[], dispatcher, cx);
+        match (&cx.config.deployment, &mut dispatcher.router.topology) {
+            (Deployment::Sentinel(_), _) => sentinel::sources(dispatcher, cx),
+            (_, Some(Topology::Cluster(table))) => {
+                table.begin_refresh();
+                Vec::from_iter(self.leads.source(self.pace.streak(), dispatcher, cx))
             }
-            let all = &dispatcher.router.sentinels;
-            let healthy: Vec<_> = all
-                .iter()
-                .filter(|it| !dispatcher.ledger.network.is_suspect(it))
-                .cloned()
-                .collect();
-            return if healthy.is_empty() { all.clone() } else { healthy };
+            (deployment, _) => deployment.seeds(),
         }
-        let (router, network) = (&mut dispatcher.router, &dispatcher.ledger.network);
-        let Some(Topology::Cluster(table)) = &mut router.topology else { return seeds };
-        table.begin_refresh();
-        // Every known address may be out of date, while a seed's name leads to the cluster still.
-        let mut seeds_turn = self.pace.streak() % 3 == 2;
-        let hint = self.hint.take().filter(|hint| !network.is_suspect(hint));
-        let doubt = mem::take(&mut self.doubt);
-        if matches!(doubt, Doubt::Raised | Doubt::Persistent) {
-            self.doubt = Doubt::Checked;
-        }
-        let afresh = doubt == Doubt::Persistent;
-        if afresh {
-            self.second_opinions += 1;
-            seeds_turn = self.second_opinions % 2 == 1;
-        }
-        if seeds.iter().all(|seed| network.is_suspect(seed)) {
-            seeds_turn = false;
-        } else {
-            seeds.retain(|seed| !network.is_suspect(seed));
-        }
-        let known = hint.or_else(|| router.informant(afresh, network, cx).filter(|_| !seeds_turn));
-        known.or_else(|| cx.choose(seeds.iter()).cloned()).into_iter().collect()
     }
 
     fn ask(
@@ -260,7 +205,7 @@ impl Discovery {
         let known = dispatcher.router.topology.as_ref();
         match finding {
             Finding::AskAgain(question) => self.ask(&node, question, dispatcher, cx),
-            Finding::Cluster(map) => self.round.informed = adopt_map(&map, dispatcher, cx),
+            Finding::Cluster(map) => self.round.informed = cluster::adopt(&map, dispatcher, cx),
             Finding::Claimed(view) | Finding::Confirmed(view)
                 if self.is_outdated(&view, dispatcher) => {}
             Finding::Claimed(view)
@@ -271,11 +216,14 @@ impl Discovery {
             }
             Finding::Claimed(view) | Finding::Confirmed(view) => {
                 (self.epoch, self.round.informed) = (view.epoch(), true);
-                if known.is_none_or(|it| it.shards()[0] != *view.shard()) {
-                    dispatcher.router.topology = Some(Topology::Single(view.shard().clone()));
-                    dispatcher.sync(cx);
-                }
-                learn_sentinels(view.sentinels(), dispatcher, cx);
+                sentinel::adopt(&view, dispatcher, cx);
+            }
+            Finding::Single { is_replica: false } if is_unfit(known, &node, dispatcher) => {
+                self.settle_for(node, &finding, dispatcher, cx)
+            }
+            Finding::Single { is_replica: false } if known.is_some() => {
+                self.round.informed |=
+                    matches!(known, Some(Topology::Single(it)) if *it.primary() == node);
             }
             _ if known.is_some() => {}
             Finding::Mapless | Finding::Single { is_replica: true } => {
@@ -339,35 +287,18 @@ impl Discovery {
 }
 
 fn can_change(dispatcher: &Dispatcher, config: &Config) -> bool {
-    dispatcher.router.is_cluster() || matches!(config.deployment, Deployment::Sentinel(_))
+    match &config.deployment {
+        Deployment::Sentinel(_) => true,
+        Deployment::Seeds(seeds) if seeds.len() > 1 => true,
+        _ => dispatcher.router.is_cluster(),
+    }
 }
 
-/// Returns whether the map was as complete as what the client had.
-fn adopt_map(map: &SlotMap, dispatcher: &mut Dispatcher, cx: &mut Context) -> bool {
-    let topology =
-        dispatcher.router.topology.get_or_insert_with(|| Topology::Cluster(SlotTable::new()));
-    let Topology::Cluster(table) = topology else { return false };
-    let complete = map.covered() >= table.covered();
-    match table.handle_map(map, |node| dispatcher.ledger.network.is_suspect(node)) {
-        true => dispatcher.sync(cx),
-        // Redirects may have got there first.
-        false => dispatcher.reroute(cx),
-    }
-    complete
-}
-
-/// The sentinels are those configured, those just named, and known ones that still answer.
-fn learn_sentinels(named: &[Address], dispatcher: &mut Dispatcher, cx: &mut Context) {
-    let network = &dispatcher.ledger.network;
-    let known = dispatcher.router.sentinels.iter().filter(|it| !network.is_suspect(it));
-    let mut sentinels = cx.config.deployment.seeds();
-    sentinels.extend(named.iter().chain(known).cloned());
-    sentinels.sort();
-    sentinels.dedup();
-    if sentinels != dispatcher.router.sentinels {
-        dispatcher.router.sentinels = sentinels;
-        dispatcher.sync(cx);
-    }
+/// Whether the one server in use is not `seed`, and cannot take writes.
+fn is_unfit(known: Option<&Topology>, seed: &Address, dispatcher: &Dispatcher) -> bool {
+    let Some(Topology::Single(shard)) = known else { return false };
+    let server = dispatcher.ledger.network.find(shard.primary());
+    server.is_some_and(|it| it.address != *seed && (it.suspect || it.identity.is_replica))
 }
 
 /// One error that says what each seed did, of the most telling kind.

@@ -4,6 +4,7 @@
 //! dispatcher, which knows what the requests are, decides what becomes of them.
 
 mod auth;
+mod backlog;
 mod link;
 mod node;
 mod pool;
@@ -155,6 +156,12 @@ impl Network {
         self.poke(self.nodes[node].shared, cx);
     }
 
+    /// The bytes that take up the link's room: queued, in flight or waiting to be sent again.
+    pub(super) fn load(&mut self, id: LinkId, now: Instant) -> usize {
+        let link = &self.links[id];
+        link.load() + self.nodes[link.node].backlog.bytes(now)
+    }
+
     /// Puts a request of `size` bytes at the back of the link's queue.
     #[inline(always)]
     pub(super) fn enqueue(
@@ -194,13 +201,15 @@ impl Network {
                 node.in_use |= link.duty == Duty::Shared;
                 (link.phase, link.dialled_at) = (Phase::Dialling, cx.now);
                 link.serial = link.serial.wrapping_add(1);
+                let sentinel = node.role == NodeRole::Sentinel;
                 let dial = Dial {
                     address: node.address.clone(),
                     hostname: node.hostname.clone(),
-                    sentinel: node.role == NodeRole::Sentinel,
+                    sentinel,
+                    tls: cx.config.tls_for(sentinel).is_some(),
                     failures: link.failures,
                 };
-                if !dial.sentinel {
+                if !sentinel {
                     self.auth.refresh(cx);
                 }
                 cx.actions
@@ -435,7 +444,8 @@ impl Network {
 
     fn tend(&mut self, id: LinkId, cx: &mut Context) -> Option<Order> {
         let link = &mut self.links[id];
-        let node = &self.nodes[link.node];
+        let node = &mut self.nodes[link.node];
+        node.backlog.bytes(cx.now);
         if link.queue.len == 0 {
             link.queue.ids = Default::default();
         }

@@ -2,6 +2,7 @@ use alloc::{string::String, vec::Vec};
 use core::time::Duration;
 
 use super::LinkId;
+use super::backlog::Backlog;
 use crate::connection::Identity;
 use crate::engine::slab::id;
 use crate::engine::stats::{Counters, Latency};
@@ -31,6 +32,7 @@ pub(in crate::engine) struct Node {
     pub(in crate::engine) hostname: Option<String>,
     pub(in crate::engine) identity: Identity,
     pub(in crate::engine) round_trip: Option<Duration>,
+    pub(in crate::engine) backlog: Backlog,
     pub(in crate::engine) counters: Counters,
     pub(in crate::engine) latency: Latency,
 
@@ -64,6 +66,7 @@ impl Node {
             hostname: None,
             identity: Identity::default(),
             round_trip: None,
+            backlog: Backlog::default(),
             counters: Counters::default(),
             latency: Latency::default(),
             shared,

@@ -69,16 +69,16 @@ impl Pool<'_> {
 
     /// Closes the spare connections that are not worth keeping. Returns when to look again.
     pub(super) fn evict(&mut self, cx: &mut Context) -> Instant {
-        let (mut wake_at, pool) = (Instant::NEVER, cx.config.pool);
+        let (mut wake_at, idle_timeout) = (Instant::NEVER, cx.config.pool.idle_timeout);
         for id in self.network.nodes[self.node].idle.clone() {
             let link = &self.network.links[id];
             let Duty::Idle { since } = link.duty else { continue };
             if self.network.nodes[self.node].idle.len() <= self.minimum(cx) {
                 break;
-            } else if link.is_down() || since + pool.idle_timeout <= cx.now {
+            } else if link.is_down() || since + idle_timeout <= cx.now {
                 self.network.remove(id, cx);
             } else {
-                wake_at = wake_at.min(since + pool.idle_timeout);
+                wake_at = wake_at.min(since + idle_timeout);
             }
         }
         wake_at

@@ -8,12 +8,11 @@ use super::{Gap, Message};
 /// A queue that makes room by dropping its oldest, and remembers that it did.
 #[derive(Debug, Default)]
 pub(super) struct Inbox {
-    /// `None` marks an interruption.
-    items: VecDeque<Option<Message>>,
+    items: VecDeque<Result<Message, Gap>>,
     bytes: usize,
-    /// What was dropped from the front.
+    /// What was dropped from the front: how many messages, and the latest gap.
     missed: u64,
-    missed_interruption: bool,
+    missed_gap: Option<Gap>,
 }
 
 impl Inbox {
@@ -21,24 +20,26 @@ impl Inbox {
         self.items.is_empty()
     }
 
-    /// Adds a message, or with `None` word of an interruption. The newest is always kept.
-    pub(super) fn push(&mut self, item: Option<Message>, limit: usize) {
-        if item.is_none() && self.items.back() == Some(&None) {
+    /// The newest item is always kept.
+    pub(super) fn push(&mut self, item: Result<Message, Gap>, limit: usize) {
+        if let (Err(Gap::Resubscribed {}), Some(Err(Gap::Resubscribed {}))) =
+            (&item, self.items.back())
+        {
             return;
         }
-        self.bytes += item.as_ref().map_or(0, Message::size);
+        self.bytes += size(&item);
         self.items.push_back(item);
         while self.bytes > limit && self.items.len() > 1 {
             match self.take() {
-                Some(Some(_)) => self.missed += 1,
-                _ => self.missed_interruption = true,
+                Some(Err(gap)) => self.missed_gap = Some(gap),
+                _ => self.missed += 1,
             }
         }
     }
 
     pub(super) fn pop(&mut self) -> Option<Result<Message, Gap>> {
-        if mem::take(&mut self.missed_interruption) {
-            return Some(Err(Gap::Resubscribed));
+        if let Some(gap) = self.missed_gap.take() {
+            return Some(Err(gap));
         }
         if self.missed > 0 {
             return Some(Err(Gap::Lagged { missed: mem::take(&mut self.missed) }));
@@ -47,14 +48,16 @@ impl Inbox {
         if item.is_none() {
             self.items.shrink_to(64);
         }
-        item.map(|item| item.ok_or(Gap::Resubscribed))
+        item
     }
 
-    fn take(&mut self) -> Option<Option<Message>> {
-        let item = self.items.pop_front()?;
-        self.bytes -= item.as_ref().map_or(0, Message::size);
-        Some(item)
+    fn take(&mut self) -> Option<Result<Message, Gap>> {
+        self.items.pop_front().inspect(|item| self.bytes -= size(item))
     }
+}
+
+fn size(item: &Result<Message, Gap>) -> usize {
+    item.as_ref().map_or(size_of::<Gap>(), Message::size)
 }
 
 #[cfg(test)]
@@ -69,10 +72,11 @@ mod tests {
     fn a_full_inbox_drops_its_oldest_and_says_what_it_dropped() {
         let (mut inbox, limit) = (Inbox::default(), 2 * message("1").size());
         for item in [Some("1"), None, None, Some("2"), Some("3"), Some("4")] {
-            inbox.push(item.map(message), limit);
+            inbox.push(item.map(message).ok_or(Gap::Resubscribed {}), limit);
         }
-        let read: Vec<_> = core::iter::from_fn(|| inbox.pop()).collect();
-        let gaps = [Err(Gap::Resubscribed), Err(Gap::Lagged { missed: 2 })];
-        assert_eq!(read, [gaps, [Ok(message("3")), Ok(message("4"))]].concat());
+        assert!(matches!(inbox.pop(), Some(Err(Gap::Resubscribed {}))));
+        assert!(matches!(inbox.pop(), Some(Err(Gap::Lagged { missed: 2 }))));
+        let rest: Vec<_> = core::iter::from_fn(|| inbox.pop()).map(Result::unwrap).collect();
+        assert_eq!(rest, [message("3"), message("4")]);
     }
 }

@@ -34,6 +34,7 @@ const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub(super) struct Subscriptions {
+    audience: Audience,
     subscribers: Slab<SubscriptionId, Subscriber>,
     topics: BTreeMap<Topic, Entry>,
     asked: BTreeMap<CallId, Topic>,
@@ -48,8 +49,6 @@ pub(super) struct Subscriptions {
 struct Subscriber {
     topics: BTreeSet<Topic>,
     inbox: Inbox,
-    /// It is the engine itself, of which the driver need not hear.
-    internal: bool,
 }
 
 #[derive(Debug, Default)]
@@ -58,6 +57,8 @@ struct Entry {
     seats: BTreeMap<Address, Seat>,
     /// Every seat has been taken at some point, so any that is taken later ends a gap.
     established: bool,
+    /// Its subscribers have been told that a server will not take it back.
+    refused: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,22 +78,19 @@ pub(super) enum Audience {
 /// [`Subscriptions`], with what it needs to act.
 pub(super) struct PubSub<'a> {
     pub(super) state: &'a mut Subscriptions,
-    pub(super) audience: Audience,
+
     pub(super) dispatcher: &'a mut Dispatcher,
     pub(super) cx: &'a mut Context,
 }
 
 impl Subscriptions {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(audience: Audience) -> Self {
         let (subscribers, topics, asked, seats_at, waiters) = Default::default();
-        Self { subscribers, topics, asked, seats_at, waiters, review_at: Instant::NEVER }
+        Self { audience, subscribers, topics, asked, seats_at, waiters, review_at: Instant::NEVER }
     }
 
-    pub(super) fn open(&mut self, audience: Audience) -> SubscriptionId {
-        self.subscribers.insert(Subscriber {
-            internal: audience == Audience::Sentinels,
-            ..Subscriber::default()
-        })
+    pub(super) fn open(&mut self) -> SubscriptionId {
+        self.subscribers.insert(Subscriber::default())
     }
 
     pub(super) fn poll_message(&mut self, id: SubscriptionId) -> Option<Result<Message, Gap>> {
@@ -102,10 +100,6 @@ impl Subscriptions {
     #[cfg(feature = "std")]
     pub(super) fn has(&self, id: SubscriptionId, topic: &Topic) -> bool {
         self.subscribers.get(id).is_some_and(|subscriber| subscriber.topics.contains(topic))
-    }
-
-    pub(super) fn has_asked(&self, id: CallId) -> bool {
-        self.asked.contains_key(&id)
     }
 
     /// Notes that topics may belong elsewhere now.
@@ -147,12 +141,8 @@ impl Subscriptions {
             (Some(_), Some(payload)) => {
                 let (channel, pattern, payload) =
                     (channel.clone(), pattern.cloned(), payload.clone());
-                deliver(
-                    entry,
-                    Some(Message { channel, pattern, payload }),
-                    &mut self.subscribers,
-                    cx,
-                );
+                let message = Ok(Message { channel, pattern, payload });
+                deliver(entry, &message, (&mut self.subscribers, self.audience), cx);
             }
             // The server ended it, which it does when the slot has moved.
             (Some(seat @ Seat::Taken), None) => {
@@ -233,10 +223,12 @@ impl PubSub<'_> {
             return;
         };
         *seat = if answer.is_ok() { Seat::Taken } else { Seat::Wanted };
+        let subscribers = (&mut self.state.subscribers, self.state.audience);
         let verdict = match answer {
             Ok(_) => {
+                entry.refused = false;
                 if entry.established {
-                    deliver(entry, None, &mut self.state.subscribers, self.cx);
+                    deliver(entry, &Err(Gap::Resubscribed {}), subscribers, self.cx);
                 }
                 entry.established |= entry.is_heard();
                 entry.is_heard().then_some(Ok(()))
@@ -244,6 +236,10 @@ impl PubSub<'_> {
             Err(error) => {
                 let refused = error.is_lasting()
                     || (error.kind() == ErrorKind::Server && !error.is_transient());
+                if refused && entry.established && !core::mem::replace(&mut entry.refused, true) {
+                    let gap = Gap::Refused { topic: topic.clone(), error: error.clone() };
+                    deliver(entry, &Err(gap), subscribers, self.cx);
+                }
                 let at = self.cx.in_about(if refused { 10 * RETRY } else { RETRY });
                 self.state.review_at = self.state.review_at.min(at);
                 self.note_setback(&topic, &error);
@@ -298,8 +294,12 @@ impl PubSub<'_> {
                 Seat::Wanted
             });
             if *seat == Seat::Wanted {
-                let id =
-                    self.dispatcher.ask(Owner::Subscriptions, &node, [topic.subscribe()], self.cx);
+                let id = self.dispatcher.ask(
+                    Owner::Subscriptions(self.state.audience),
+                    &node,
+                    [topic.subscribe()],
+                    self.cx,
+                );
                 self.state.asked.insert(id, topic.clone());
                 *seat = Seat::Asked(id);
             }
@@ -322,14 +322,19 @@ impl PubSub<'_> {
             self.state.seats_at.remove(node);
             self.dispatcher.drop_subscriber(node, self.cx);
         } else if seat != Seat::Wanted {
-            self.dispatcher.ask(Owner::Subscriptions, node, [topic.unsubscribe()], self.cx);
+            self.dispatcher.ask(
+                Owner::Subscriptions(self.state.audience),
+                node,
+                [topic.unsubscribe()],
+                self.cx,
+            );
         }
     }
 
     /// The nodes that the topic must be heard from.
     fn homes(&mut self, topic: &Topic, entry: &Entry) -> Vec<Address> {
         let (router, network) = (&mut self.dispatcher.router, &mut self.dispatcher.ledger.network);
-        let topology = match (self.audience, &router.topology) {
+        let topology = match (self.state.audience, &router.topology) {
             (Audience::Sentinels, _) => return router.sentinels.clone(),
             (Audience::DataNodes, Some(topology)) => topology,
             (Audience::DataNodes, None) => return Vec::new(),
@@ -367,13 +372,14 @@ impl Entry {
 
 fn deliver(
     entry: &Entry,
-    item: Option<Message>,
-    subscribers: &mut Slab<SubscriptionId, Subscriber>,
+    item: &Result<Message, Gap>,
+    (subscribers, audience): (&mut Slab<SubscriptionId, Subscriber>, Audience),
     cx: &mut Context,
 ) {
     for &id in &entry.subscribers {
-        let Subscriber { inbox, internal, .. } = &mut subscribers[id];
-        if inbox.is_empty() && !*internal {
+        let inbox = &mut subscribers[id].inbox;
+        // The engine reads the sentinels' messages itself, so the driver need not hear of them.
+        if inbox.is_empty() && audience == Audience::DataNodes {
             cx.actions.push_back(Action::Deliver(id));
         }
         inbox.push(item.clone(), cx.config.subscription_bytes);

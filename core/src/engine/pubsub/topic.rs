@@ -141,13 +141,23 @@ impl fmt::Debug for Message {
 }
 
 /// Word that a subscription has missed messages, or may have. It goes on working.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Gap {
     /// It was made again after a lost connection, a failover or a migration. Whatever was
     /// published in between is gone. Each topic reports when it is being heard again, and reports
     /// that follow one another unread come as one.
-    Resubscribed,
+    #[non_exhaustive]
+    Resubscribed {},
+    /// A server will not take a topic back, as when an ACL has changed. It is asked about once a
+    /// second, and [`Resubscribed`](Self::Resubscribed) follows if it relents.
+    #[non_exhaustive]
+    Refused {
+        /// The topic that is not being heard.
+        topic: Topic,
+        /// Why.
+        error: Error,
+    },
     /// Its buffer was full, and the oldest messages were dropped.
     #[non_exhaustive]
     Lagged {
@@ -159,7 +169,8 @@ pub enum Gap {
 impl fmt::Display for Gap {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Resubscribed => {
+            Self::Refused { topic, error } => write!(f, "{topic:?} is no longer heard: {error}"),
+            Self::Resubscribed {} => {
                 f.write_str("the subscription was interrupted, and may have missed messages")
             }
             Self::Lagged { missed } => {

@@ -53,7 +53,7 @@ impl Runtime for World {
         self.note(to);
         Box::pin(async move {
             match to {
-                SocketAddr::V4(to) if to.ip().octets()[3] == ACCEPTS => Ok(Box::new(Mute) as _),
+                SocketAddr::V4(to) if to.ip().octets()[3] == ACCEPTS => Ok(Socket::new(Mute)),
                 SocketAddr::V4(to) if to.ip().octets()[3] == REFUSES => {
                     Err(io::ErrorKind::ConnectionRefused.into())
                 }
@@ -97,8 +97,10 @@ impl AsyncWrite for Mute {
 fn dial(config: Config, address: &str, failures: u32) -> (Result<(), Error>, String) {
     let (elapsed, log) = Default::default();
     let world = Arc::new(World { origin: Instant::now(), elapsed, log });
-    let dial =
-        Dial { address: address.parse().unwrap(), hostname: None, sentinel: false, failures };
+    // A name here spells its addresses, so it may hold what no real one does.
+    let named = |(host, port): (&str, &str)| Address::new(host, port.parse().unwrap());
+    let address = address.rsplit_once(':').map_or_else(|| Address::unix(address), named);
+    let dial = Dial { address, hostname: None, tls: false, sentinel: false, failures };
     let dialling = pin!(Arc::new(Dialer::new(&config).unwrap()).dial(world.clone(), dial));
     let Poll::Ready(result) = dialling.poll(&mut Context::from_waker(Waker::noop())) else {
         panic!("the dial is stuck");

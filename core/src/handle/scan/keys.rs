@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::coverage::{Claim, Coverage, Holdings};
 use crate::command::ScanOptions;
 use crate::handle::call::Caller;
-use crate::handle::client::Handle;
+use crate::handle::shared::Handle;
 use crate::slot::Slot;
 use crate::topology::{Place, Topology};
 use crate::{Address, Error, ErrorKind, FromValue, Options, Pipeline, Value, cmd};
@@ -97,18 +97,11 @@ impl KeyScan {
         let (node, cluster) =
             match (self.handle.hub().lock().engine.topology(), &self.handle.options.node) {
                 (_, Some(node)) => ((self.shards_done == 0).then(|| node.clone()), false),
-                (Some(Topology::Cluster(table)), _) if table.covered() == 0 => {
-                    return Err(Error::new(
-                        ErrorKind::Connect,
-                        "no node has shown the client the slot map",
-                    ));
+                (Some(Topology::Cluster(table)), _) => {
+                    table.check_known()?;
+                    let owner = |slot| Some(table.owner(slot)?.primary().clone());
+                    (self.coverage.remaining(owner).next(), true)
                 }
-                (Some(Topology::Cluster(table)), _) => (
-                    self.coverage
-                        .remaining(|slot| Some(table.owner(slot)?.primary().clone()))
-                        .next(),
-                    true,
-                ),
                 (topology, _) => {
                     let shard = topology.and_then(|it| it.shards().get(self.shards_done as usize));
                     (shard.map(|shard| shard.primary().clone()), false)

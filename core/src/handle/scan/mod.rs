@@ -11,7 +11,7 @@ use futures_core::Stream;
 
 use self::keys::KeyScan;
 use super::BoxFuture;
-use super::client::Handle;
+use super::shared::Handle;
 use crate::command::ScanOptions;
 use crate::config::ReadFrom;
 use crate::engine::Witness;

@@ -75,7 +75,7 @@ impl Connector {
                         *lock(&self.fallback) = Some(name);
                     }
                     self.proven.store(true, Ordering::Relaxed);
-                    return Ok(Box::new(Encrypted(stream)));
+                    return Ok(Socket::new(Encrypted(stream)));
                 }
                 Err(error) => error,
             };

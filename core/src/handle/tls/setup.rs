@@ -14,7 +14,7 @@ pub(super) fn client_config(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
     if let Some(own) = &tls.rustls {
         if !tls.authorities.is_empty() || tls.system_roots.is_some() || tls.identity.is_some() {
             return Err(failure(
-                "`Tls::rustls_config` would override the roots or client certificate given beside \
+                "`Tls::rustls_0_23_config` would override the roots or client certificate given beside \
                  it; put them in the rustls config",
             ));
         }

@@ -40,7 +40,7 @@ fn every_key_is_placed_where_jedis_places_it() {
             .build()
             .unwrap();
         for [key, _, _, owners] in rows("key") {
-            let expected = owners[column..=column].parse().ok();
+            let expected: usize = owners[column..=column].parse().unwrap();
             assert_eq!(ring.shard_of(key.as_bytes()), expected, "{key} in {ring:?}");
         }
     }
@@ -50,7 +50,7 @@ fn every_key_is_placed_where_jedis_places_it() {
 fn a_key_that_hashes_to_a_point_belongs_to_that_point() {
     let ring = Ring::new([shard(1), shard(2), shard(3)]).unwrap();
     for (index, n) in (0..3).flat_map(|index| (0..160).map(move |n| (index, n))) {
-        assert_eq!(ring.shard_of(format!("SHARD-{index}-NODE-{n}").as_bytes()), Some(index));
+        assert_eq!(ring.shard_of(format!("SHARD-{index}-NODE-{n}").as_bytes()), index);
     }
 }
 
@@ -61,7 +61,7 @@ fn keys_beyond_the_last_point_wrap_round_to_the_first() {
     assert_ne!(owners.first(), owners.last());
     let mut keys = (0..).map(|n: u32| n.to_le_bytes());
     let key = keys.find(|key| RingHash::Murmur.of(key) > points[points.len() - 1]).unwrap();
-    assert_eq!(ring.shard_of(&key), Some(owners[0] as usize));
+    assert_eq!(ring.shard_of(key), owners[0] as usize);
 }
 
 #[test]
@@ -73,7 +73,7 @@ fn of_two_equal_points_the_later_wins() {
     let names = |index| (0..80_000).map(move |n| format!("SHARD-{index}-NODE-{n}"));
     let later: BTreeSet<_> = names(1).map(|name| hash(&name)).collect();
     let tied = names(0).find(|name| later.contains(&hash(name))).unwrap();
-    assert_eq!(ring.shard_of(tied.as_bytes()), Some(1));
+    assert_eq!(ring.shard_of(tied.as_bytes()), 1);
 }
 
 #[test]
@@ -81,8 +81,8 @@ fn removing_a_named_shard_moves_only_its_own_keys() {
     let named = |names: &[&str]| Ring::new(names.iter().map(|&name| shard(1).name(name))).unwrap();
     let (before, after) = (named(&["a", "b", "c"]), named(&["b", "c"]));
     for key in (0..1000_u32).map(u32::to_le_bytes) {
-        if let Some(owner @ 1..) = before.shard_of(&key) {
-            assert_eq!(after.shard_of(&key), Some(owner - 1));
+        if let owner @ 1.. = before.shard_of(key) {
+            assert_eq!(after.shard_of(key), owner - 1);
         }
     }
 }
@@ -112,5 +112,5 @@ fn weights_and_names_that_cannot_work_are_errors() {
 
 #[test]
 fn an_empty_ring_owns_nothing() {
-    assert_eq!(Ring::new(Vec::<RingShard>::new()).unwrap().shard_of(b"key"), None);
+    assert!(Ring::new(Vec::<RingShard>::new()).is_err());
 }

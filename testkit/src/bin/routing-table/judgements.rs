@@ -65,7 +65,7 @@ pub(crate) const SPREAD: &[(&str, Names)] = &[
     // These have no tip, but one node chosen by chance would do, or know, only a part.
     ("AllNodes(Merge::First)", &["ACL LOAD"]),
     ("AllNodes(Union)", &["PUBSUB CHANNELS", "PUBSUB SHARDCHANNELS"]),
-    ("AllNodes(SumByName)", &["PUBSUB NUMSUB", "PUBSUB SHARDNUMSUB"]),
+    ("AllNodes(Sum)", &["PUBSUB NUMSUB", "PUBSUB SHARDNUMSUB"]),
     ("AllNodes(Sum)", &["PUBSUB NUMPAT"]),
     ("Primaries(Merge::First)", &["BGREWRITEAOF", "BGSAVE", "SAVE", "SWAPDB"]),
     ("Primaries(Merge::First)", &["CLIENT PAUSE", "CLIENT UNPAUSE"]),

@@ -27,8 +27,8 @@ fn a_list_is_edited_in_place() {
         c.rpush("l", [1, 2, 1, 3, 1, 4, 1]).done().unwrap();
         gives!(c.lpos("l", 3), Some(3));
         gives!(c.lpos("l", 9), None);
-        gives!(c.lpos_with("l", 1, LPosOptions::new().max_len(5)), [0, 2, 4]);
-        gives!(c.lpos_with("l", 1, LPosOptions::new().rank(-2).count(2)), [4, 2]);
+        gives!(c.lpos_all("l", 1, LPosOptions::new().max_len(5)), [0, 2, 4]);
+        gives!(c.lpos_all("l", 1, LPosOptions::new().rank(-2).count(2)), [4, 2]);
         fails!(c.lrem("l", Occurrences::First(0), 1), InvalidCommand, "every occurrence");
         gives!(c.lrem("l", Occurrences::First(1), 1), 1);
         gives!(c.lrem("l", Occurrences::Last(1), 1), 1);

@@ -12,7 +12,7 @@ fn a_node_reports_on_itself() {
         assert!(memory.get_int("used_memory").unwrap() > 0 && memory.get("role").is_none());
         c.set("a", vec![0_u8; 5000]).done().unwrap();
         assert!(c.memory_usage("a").done().unwrap().unwrap() > 5000);
-        gives!(c.memory_usage_with("x", 0), None);
+        gives!(c.memory_usage_samples("x", 0), None);
     });
 }
 
@@ -37,8 +37,9 @@ fn every_kind_of_flush_empties_every_primary() {
 fn settings_are_changed_and_read() {
     alone(|c, server| {
         gives!(c.config_set([("maxmemory-samples", 7), ("hz", 11)]), ());
-        let expected = BTreeMap::from([("hz".into(), 11), ("maxmemory-samples".into(), 7)]);
-        gives!(c.config_get::<BTreeMap<String, i64>>(["maxmemory-sam*", "hz"]), expected);
+        let settings = c.config_get(["maxmemory-sam*", "hz"]).done().unwrap();
+        let expected = BTreeMap::from([("hz", "11"), ("maxmemory-samples", "7")]);
+        assert_eq!(BTreeMap::from_iter(settings.iter()), expected);
         gives!(c.config_resetstat(), ());
         assert_eq!(server.calls("config set"), 0);
         gives!(c.config_rewrite(), ());
@@ -89,12 +90,15 @@ fn replication_is_awaited_and_described() {
         gives!(c.wait(1, Wait::Forever), 1);
         gives!(c.wait(2, INSTANT), 1);
         let Role::Primary { offset, replicas, .. } = c.role().done().unwrap() else { panic!() };
-        assert_eq!((offset > 0, replicas.len(), replicas[0].1), (true, 1, replica.port()));
+        assert_eq!(
+            (offset > 0, replicas.len(), &replicas[0].address),
+            (true, 1, &replica.addr().into())
+        );
 
         let nowhere = Port::reserve();
         primary.run(format!("REPLICAOF 127.0.0.1 {}", nowhere.number()));
-        let Role::Replica { host, port, offset, .. } = c.role().done().unwrap() else { panic!() };
-        assert_eq!((&*host, port, offset), ("127.0.0.1", nowhere.number(), None));
+        let Role::Replica { primary, offset, .. } = c.role().done().unwrap() else { panic!() };
+        assert_eq!((primary, offset), (nowhere.addr().into(), None));
     });
 }
 
@@ -104,7 +108,7 @@ fn a_write_is_awaited_on_disk() {
     with(syncing, |c, _| {
         let c = c.lease().done().unwrap();
         c.set("a", 1).done().unwrap();
-        gives!(c.waitaof(1, 0, Wait::Forever), (1, 0));
+        gives!(c.waitaof(true, 0, Wait::Forever), (true, 0));
     });
 }
 
@@ -190,7 +194,7 @@ fn a_cluster_is_described() {
         let nodes = c.cluster_nodes().done().unwrap();
         assert!(ids.iter().all(|id| nodes.contains(id)));
 
-        let slot = slot_of("b");
+        let slot = crate::slotwise::Slot::new(slot_of("b")).unwrap();
         let shards = c.cluster_shards().done().unwrap();
         let shard = shards.iter().find(|it| it.slots.iter().any(|it| it.contains(&slot))).unwrap();
         let (node, owner) = (&shard.nodes[0], cluster.owner("b"));

@@ -30,7 +30,7 @@ fn sets_are_combined() {
         assert_eq!(sorted(c.sinter::<i64>(both).done()), [2, 3]);
         gives!(c.sdiff::<i64>(both), [1]);
         gives!(c.sintercard(both), 2);
-        gives!(c.sintercard_with(both, 1), 1);
+        gives!(c.sintercard_limit(both, 1), 1);
         gives!(c.sunionstore("{s}out", both), 4);
         gives!(c.sinterstore("{s}out", both), 2);
         gives!(c.sdiffstore("{s}out", both), 1);

@@ -119,7 +119,7 @@ fn sorted_sets_are_combined() {
         gives!(c.zdiff::<char>(both), ['a']);
         gives!(c.zdiff_withscores::<char>(both), [('a', 1.0)]);
         gives!(c.zintercard(both), 2);
-        gives!(c.zintercard_with(both, 1), 1);
+        gives!(c.zintercard_limit(both, 1), 1);
         gives!(c.zdiffstore("{z}out", both), 1);
         gives!(c.zunionstore("{z}out", both), 3);
         gives!(c.zinterstore("{z}out", both), 2);

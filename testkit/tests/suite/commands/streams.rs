@@ -111,7 +111,9 @@ fn a_group_shares_out_entries_and_tracks_what_is_pending() {
         assert_eq!((all.count, all.first, all.last), (3, Some(id(2)), Some(id(4))));
         assert_eq!(all.consumers, [("x".into(), 1), ("y".into(), 2)]);
         let options = XPendingOptions::new().ids(..id(4)).consumer("y");
-        let [entry] = &c.xpending_with("s", g, 10, options).done().unwrap()[..] else { panic!() };
+        let [entry] = &c.xpending_entries("s", g, 10, options).done().unwrap()[..] else {
+            panic!()
+        };
         assert_eq!((entry.id, &*entry.consumer, entry.deliveries), (id(3), &b"y"[..], 1));
 
         c.xdel("s", id(3)).done().unwrap();
@@ -136,7 +138,7 @@ fn idle_entries_are_claimed() {
         let forced = new().force().delivered_at(long_ago).last_id(id(4));
         gives!(c.xclaim_justid("s", "g", "y", now, id(4), forced), [id(4)]);
         let idle =
-            c.xpending_with("s", "g", 9, XPendingOptions::new().min_idle(HOUR)).done().unwrap();
+            c.xpending_entries("s", "g", 9, XPendingOptions::new().min_idle(HOUR)).done().unwrap();
         assert_eq!((idle.len(), idle[0].deliveries, idle[0].idle >= HOUR), (2, 7, true));
 
         c.xdel("s", id(3)).done().unwrap();
@@ -158,7 +160,7 @@ fn groups_and_consumers_are_managed_and_described() {
         fails!(c.xgroup_create("s", "g", StreamStart::End), Server, "BUSYGROUP");
         gives!(c.xgroup_setid("s", "g", id(2)), ());
         assert_eq!(c.xinfo_groups("s").done().unwrap()[0].last_delivered_id, id(2));
-        gives!(c.xgroup_setid_with("s", "g", id(1), 1), ());
+        gives!(c.xgroup_setid_entries_read("s", "g", id(1), 1), ());
         gives!(c.xgroup_createconsumer("s", "g", "y"), true);
         c.xreadgroup_with::<()>("g", "x", "s", XReadGroupOptions::new().count(1)).done().unwrap();
 

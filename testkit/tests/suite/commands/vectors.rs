@@ -24,7 +24,7 @@ fn vectors_are_stored_and_described() {
         gives!(c.vgetattr::<String>("v", 'a'), some("{}"));
         gives!(c.vrem("v", 'a'), true);
         gives!(c.vismember("v", 'a'), false);
-        gives!(c.key_type("v"), Some(KeyType::Other("vectorset".into())));
+        gives!(c.key_type("v"), Some(KeyType::VectorSet));
 
         let small = VAddOptions::new().reduce(2).quantization(Quantization::Int8);
         gives!(c.vadd_with("w", 'a', &[1.0, 2.0, 3.0], small), true);

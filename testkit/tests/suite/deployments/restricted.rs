@@ -76,3 +76,15 @@ fn a_proxy_that_hangs_up_on_what_it_does_not_know_works_under_resp2() {
     is_refused(patient(&proxy.url()), ErrorKind::Connect, &["protocol=resp2"]);
     serves_gets_and_sets(&connect(patient(&proxy.url()).protocol(Protocol::Resp2)));
 }
+
+#[test]
+fn without_the_slot_map_what_needs_every_node_fails_and_does_nothing() {
+    let cluster = steady_cluster(3, 0).user("blind", "pw", "~* +@all -cluster").start();
+    let client = connect(patient(&format!("redis://blind:pw@{}", cluster.node(0).addr())));
+    round_trip(&client, &cluster.key_on(&cluster.node(1), "key"));
+    let scanned = client.scan::<String>(command::ScanOptions::new()).next().done().unwrap();
+    for error in [client.flushall().done().unwrap_err(), scanned.unwrap_err()] {
+        assert!(error.to_string().contains("slot map"), "{error}");
+    }
+    assert_eq!(cluster.calls("flushall"), 0);
+}

@@ -159,3 +159,13 @@ fn replicas_serve_reads_under_sentinel() {
     replica.kill();
     assert_eq!(client.get::<i64>("key").done().unwrap(), Some(1));
 }
+
+#[test]
+fn what_concerns_every_node_reaches_the_replicas_too() {
+    let deployment = Sentinel::start(1);
+    let client = connect(patient(&deployment.url()));
+    client.config_set([("maxmemory-samples", 7)]).done().unwrap();
+    for node in [deployment.primary(), deployment.replicas().remove(0)] {
+        assert_eq!(node.run("CONFIG GET maxmemory-samples").texts()[1], "7");
+    }
+}

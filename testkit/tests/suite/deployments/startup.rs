@@ -85,3 +85,26 @@ fn a_cluster_without_numbered_databases_says_so() {
     let config = patient(&shared_cluster().url()).database(3);
     is_refused(config, ErrorKind::Config, &["the database cannot be selected"]);
 }
+
+#[test]
+fn a_client_that_had_to_settle_for_a_replica_moves_to_the_seed_that_takes_writes() {
+    let primary = Server::start();
+    let replica = Server::builder().replica_of(&primary).start();
+    primary.kill();
+    let client = connect(patient(&format!("redis://{},{}", primary.addr(), replica.addr())));
+    assert_eq!(client.nodes(Nodes::Primaries), [address_of(&replica)]);
+    primary.restart();
+    assert_eq!(client.incr("count").done().unwrap(), 1);
+
+    primary.kill();
+    replica.run("REPLICAOF NO ONE");
+    round_trip(&client, "key");
+}
+
+#[test]
+fn any_keepalive_time_can_be_connected_with() {
+    let server = Server::start();
+    for idle in ["0", "500ms", "1d"] {
+        round_trip(&connect(patient(&format!("{}?tcp_keepalive={idle}", server.url()))), "key");
+    }
+}

@@ -5,8 +5,8 @@ use std::{fs, panic};
 use testkit::{Action, Certificates, Proxy, ScriptedServer};
 
 use super::*;
-use crate::slotwise::config::rustls::pki_types::{CertificateDer, pem::PemObject};
-use crate::slotwise::config::{Tls, rustls};
+use crate::slotwise::config::rustls_0_23::pki_types::{CertificateDer, pem::PemObject};
+use crate::slotwise::config::{Tls, rustls_0_23 as rustls};
 
 pub(super) fn trusting(certificates: &Certificates) -> Tls {
     Tls::new().ca_pem(certificates.ca.clone())
@@ -33,7 +33,7 @@ fn a_private_ca_is_trusted_from_bytes_a_file_or_a_rustls_config() {
     for config in [
         patient(&url).tls(trusting(server.certificates())),
         patient(&url).tls(Tls::new().ca_file(&file).system_roots(true)).protocol(Protocol::Resp2),
-        patient(&url).tls(Tls::new().rustls_config(own_config(server.certificates()))),
+        patient(&url).tls(Tls::new().rustls_0_23_config(own_config(server.certificates()))),
         patient(&format!("{url}?tls_ca_file={}", file.display())),
     ] {
         round_trip(&connect(config), "key");
@@ -189,7 +189,7 @@ fn a_tls_cluster_is_followed_through_redirects_and_a_failover() {
 fn nodes_announced_by_address_may_hold_the_seeds_name() {
     let cluster = steady_cluster(2, 0).tls_with(Certificates::for_names(["seed.test"])).start();
     let own = cluster.certificates();
-    for tls in [trusting(own), Tls::new().rustls_config(own_config(own))] {
+    for tls in [trusting(own), Tls::new().rustls_0_23_config(own_config(own))] {
         round_trips(&connect(by_name("seed.test", &cluster.node(0)).tls(tls)), &cluster);
     }
 }

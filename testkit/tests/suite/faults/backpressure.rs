@@ -1,8 +1,10 @@
 //! A node's queue, when it is full.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use testkit::{Port, Proxy};
+use testkit::{Action, Port, Proxy};
 
 use super::stage::*;
 use crate::slotwise::config::WhenFull;
@@ -89,5 +91,27 @@ fn calls_that_expired_waiting_for_the_first_connection_give_their_room_back() {
         proxy.retarget(server.addr());
         assert_eq!(kinds, [ErrorKind::Timeout; 2]);
         assert_eq!(patient.join().unwrap().unwrap(), 1);
+    });
+}
+
+#[test]
+fn commands_that_a_node_refuses_for_now_still_take_up_its_room() {
+    let up = Arc::new(AtomicBool::new(false));
+    let is_up = up.clone();
+    let node = node_answering(move |_| match is_up.load(Ordering::Relaxed) {
+        true => Action::bulk("value"),
+        false => Action::error("CLUSTERDOWN not yet"),
+    });
+    let client = connect(trusting(&node.url()).queue_bytes(LIMIT));
+    thread::scope(|scope| {
+        let refused = scope.spawn(|| client.get::<Bytes>(bulky()).done());
+        wait_until("its pauses to be long", || node.calls("GET") > 6);
+        // It is in flight for an instant in each tenth of a second, which cannot explain a run.
+        let probe = || hasty(&impatient(&client)).get::<Bytes>(bulky()).done().unwrap_err().kind();
+        wait_until("a run to be turned away", || {
+            (0..20).all(|_| in_flight(&client) == 0 && probe() == ErrorKind::QueueFull)
+        });
+        up.store(true, Ordering::Relaxed);
+        refused.join().unwrap().unwrap();
     });
 }

@@ -312,3 +312,25 @@ fn a_cache_that_cannot_work_is_an_error_and_not_a_stale_read() {
         assert!(error.to_string().contains(reason), "{error}");
     }
 }
+
+#[test]
+fn a_loop_of_hits_does_not_keep_the_client_from_hearing_of_a_change() {
+    let server = Server::start();
+    let client = connect(patient(&server.url()).cache(config::Cache::new().max_age(10 * PATIENCE)));
+    assert_eq!(client.get::<i32>("flag").done().unwrap(), None);
+    server.run("SET flag 1");
+    let since = std::time::Instant::now();
+    while client.get::<i32>("flag").done().unwrap().is_none() {
+        assert!(since.elapsed() < PATIENCE / 4, "nobody read the socket");
+    }
+}
+
+#[test]
+fn a_miss_that_times_out_names_the_node_that_did_not_answer() {
+    let server = Server::start();
+    let config = patient(&server.url()).silence_timeout(PATIENCE).cache(config::Cache::new());
+    let client = connect(config).with(Options::new().timeout(BRIEF));
+    server.freeze();
+    let error = client.get::<i32>("key").done().unwrap_err();
+    assert_eq!((error.kind(), error.node()), (ErrorKind::Timeout, Some(&address_of(&server))));
+}

@@ -111,3 +111,25 @@ fn a_single_server_is_a_deployment_of_one_node() {
     assert!(matches!(&replies[..], [(_, Ok(pong))] if pong == "PONG"));
     assert!(client.broadcast::<()>(Nodes::Replicas, cmd("PING")).done().unwrap().is_empty());
 }
+
+#[test]
+fn a_random_key_may_come_from_any_primary() {
+    let cluster = private_cluster();
+    let client = connect(patient(&cluster.url()));
+    let keys = BTreeSet::from_iter(cluster.primaries().iter().map(|it| cluster.key_on(it, "key")));
+    client.mset(keys.iter().zip(0..)).done().unwrap();
+    let drawn = (0..100).map(|_| client.randomkey::<String>().done().unwrap().unwrap());
+    assert_eq!(BTreeSet::from_iter(drawn), keys);
+}
+
+#[test]
+fn reading_from_replicas_moves_neither_a_fan_out_nor_a_cursor_off_the_primaries() {
+    let cluster = Cluster::builder(1, 1).node_timeout(PATIENCE).start();
+    let client = connect(patient(&cluster.url()).read_from(config::ReadFrom::PreferReplicas));
+    let _subscription = client.subscribe("news").done().unwrap();
+    let counts: Vec<(String, u64)> = client.call(line("PUBSUB NUMSUB news")).done().unwrap();
+    assert_eq!(counts, [("news".into(), 1)]);
+
+    client.call::<()>(line("SSCAN set 0")).done().unwrap();
+    assert_eq!(cluster.node(0).calls("sscan"), 1);
+}

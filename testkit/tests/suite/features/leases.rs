@@ -122,9 +122,9 @@ fn a_full_pool_serves_its_waiters_in_turn() {
 fn a_wait_for_the_pool_ends_at_its_limit_at_the_deadline_or_at_once() {
     let (server, one) = (Server::start(), Pool::new().max_size(1));
     for (pool, options, kind) in [
-        (one.max_wait(BRIEF), Options::new(), ErrorKind::QueueFull),
-        (one, Options::new().timeout(BRIEF), ErrorKind::Timeout),
-        (one, Options::new().when_full(WhenFull::Fail), ErrorKind::QueueFull),
+        (one.clone().max_wait(BRIEF), Options::new(), ErrorKind::PoolExhausted),
+        (one.clone(), Options::new().timeout(BRIEF), ErrorKind::Timeout),
+        (one, Options::new().when_full(WhenFull::Fail), ErrorKind::PoolExhausted),
     ] {
         let client = pooled(&server.url(), pool);
         let only = lease(&client);

@@ -8,6 +8,7 @@ mod leases;
 mod loading;
 mod observability;
 mod options;
+mod pipelines;
 mod pubsub;
 mod routing;
 mod scanning;

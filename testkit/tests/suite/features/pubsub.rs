@@ -14,6 +14,12 @@ fn next_text(subscription: &mut Subscription) -> String {
     next_message(subscription).unwrap().read().unwrap()
 }
 
+#[track_caller]
+fn assert_resubscribed(subscription: &mut Subscription) {
+    let next = next_message(subscription);
+    assert!(matches!(next, Err(Gap::Resubscribed { .. })), "{next:?}");
+}
+
 fn listeners(server: &Server, channel: &str) -> i64 {
     server.call(["PUBSUB", "NUMSUB", channel]).items()[1].int()
 }
@@ -122,7 +128,7 @@ fn a_link_that_dies_twice_in_a_row_is_mended_and_the_gap_reported() {
         let mut subscription = client.subscribe("news").done().unwrap();
         proxy.cut_after_request("SUBSCRIBE");
         proxy.cut();
-        assert_eq!(next_message(&mut subscription), Err(Gap::Resubscribed));
+        assert_resubscribed(&mut subscription);
         assert_eq!(proxy.times_sent("SUBSCRIBE"), 3);
         server.run("PUBLISH news after");
         assert_eq!(next_text(&mut subscription), "after");
@@ -140,7 +146,7 @@ fn the_unread_gaps_of_many_topics_come_as_one() {
     // Its confirmation comes after all the others.
     subscription.add([Topic::channel("last")]).done().unwrap();
     server.run("PUBLISH channel:999 after");
-    assert_eq!(next_message(&mut subscription), Err(Gap::Resubscribed));
+    assert_resubscribed(&mut subscription);
     assert_eq!(next_text(&mut subscription), "after");
 }
 
@@ -156,7 +162,7 @@ fn a_link_that_falls_silent_is_noticed_and_replaced() {
             |it: &std::collections::BTreeMap<_, String>| it["sub"] == "1" && it["cmd"] == "ping";
         wait_until("a ping", || server.clients().iter().any(is_pinged));
         proxy.black_hole_existing();
-        assert_eq!(next_message(&mut subscription), Err(Gap::Resubscribed));
+        assert_resubscribed(&mut subscription);
         server.run("PUBLISH news after");
         assert_eq!(next_text(&mut subscription), "after");
     }
@@ -174,7 +180,7 @@ fn a_sharded_channel_follows_its_slot_and_an_unasked_sunsubscribe_shifts_nothing
 
         cluster.move_slot(slot_of(&name), &stranger_to(&cluster, &name));
         staying.add([Topic::sharded(&later)]).done().unwrap();
-        assert_eq!(next_message(&mut moving), Err(Gap::Resubscribed));
+        assert_resubscribed(&mut moving);
         for channel in [&name, &stays, &later] {
             assert_eq!(client.spublish(channel, channel).done().unwrap(), 1);
         }
@@ -229,7 +235,7 @@ fn every_kind_of_subscription_outlives_the_death_of_a_primary() {
     let mut events = client.subscribe_to([Topic::keyevent("set")]).done().unwrap();
     let mut hear_every_primary = |gap| {
         if gap {
-            assert_eq!(next_message(&mut events), Err(Gap::Resubscribed));
+            assert_resubscribed(&mut events);
         }
         keys.iter().for_each(|key| client.set(key, 1).done().unwrap());
         assert_eq!(keys, keys.iter().map(|_| next_text(&mut events)).collect());
@@ -244,7 +250,7 @@ fn every_kind_of_subscription_outlives_the_death_of_a_primary() {
     let mut changes = client.subscribe_to([Topic::keyspace(&key)]).done().unwrap();
     doomed.kill();
     for subscription in [&mut plain, &mut sharded, &mut changes] {
-        assert_eq!(next_message(subscription), Err(Gap::Resubscribed));
+        assert_resubscribed(subscription);
     }
     hear_every_primary(true);
     client.publish("news", "plain").done().unwrap();
@@ -265,8 +271,25 @@ fn closing_the_client_ends_a_subscription_after_what_it_holds() {
     thread::scope(|scope| {
         let waiting = scope.spawn(|| read.next().done());
         client.close().done();
-        assert_eq!(waiting.join().unwrap(), None);
+        assert!(waiting.join().unwrap().is_none());
     });
-    assert_eq!((next_text(&mut unread), unread.next().done()), ("last".into(), None));
+    assert_eq!(next_text(&mut unread), "last");
+    assert!(unread.next().done().is_none());
     assert_eq!(failure(client.subscribe("news").done()).0, ErrorKind::Closed);
+}
+
+#[test]
+fn a_topic_that_is_refused_on_its_return_is_reported_once_and_taken_up_when_allowed() {
+    let server = Server::builder().user("app", "pw", "&* +@all").start();
+    let client = connect(patient(&format!("redis://app:pw@{}", server.addr())));
+    let mut subscription = client.subscribe("news").done().unwrap();
+    server.run("ACL SETUSER app resetchannels");
+    let Err(Gap::Refused { topic, error, .. }) = next_message(&mut subscription) else { panic!() };
+    assert_eq!((topic, error.code()), (Topic::channel("news"), Some("NOPERM")));
+
+    wait_until("it has asked again", || server.errors("NOPERM") > 1);
+    server.run("ACL SETUSER app allchannels");
+    assert_resubscribed(&mut subscription);
+    server.run("PUBLISH news back");
+    assert_eq!(next_text(&mut subscription), "back");
 }

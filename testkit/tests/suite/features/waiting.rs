@@ -9,7 +9,7 @@ fn primary_and_replica() -> (Server, Server) {
     (primary, replica)
 }
 
-fn write_and_wait(client: &Client, keys: &[&str], replicas: u32, wait: Wait) -> Result<u64> {
+fn write_and_wait(client: &Client, keys: &[&str], replicas: u32, wait: Wait) -> Result<u32> {
     let mut batch: Pipeline = keys.iter().map(|key| cmd("INCR").arg(key)).collect();
     let copies = batch.wait(replicas, wait);
     client.run(batch).done()?.take(copies)
@@ -87,4 +87,20 @@ fn wait_goes_to_each_primary_that_was_written_to_wherever_the_slots_are_now() {
     assert_eq!(write_and_wait(&client, &[a], 1, BRIEF.into()).unwrap(), 0);
     assert_eq!(write_and_wait(&client, &[b, c], 1, BRIEF.into()).unwrap(), 0);
     assert_eq!(client.get::<i32>(a).done().unwrap(), Some(3));
+}
+
+#[test]
+fn a_connection_that_was_lost_before_anything_was_written_does_not_void_the_answer() {
+    let server = Server::start();
+    let proxy = Proxy::start(server.addr());
+    let pool = config::Pool::new().check_after(Duration::ZERO);
+    let client = connect(patient(&proxy.url()).pool(pool));
+    drop(client.lease().done().unwrap());
+    proxy.cut_before_request("PING");
+
+    let mut batch = Pipeline::new();
+    batch.set("key", 1);
+    let copies = batch.wait(0, BRIEF);
+    assert_eq!(client.run(batch).done().unwrap().take(copies).unwrap(), 0);
+    assert_eq!(proxy.accepted(), 3);
 }

@@ -1,13 +1,13 @@
 //! The settings that are asynchronous functions of the user's.
 
-use std::{fmt, io, net::SocketAddr, sync::Arc};
+use std::{fmt, io, net::SocketAddr, pin::Pin, sync::Arc};
 
-use super::BoxFuture;
-use crate::config::{Config, Credentials, Hook};
+use super::{Config, Credentials, Hook};
 
-pub(crate) type Resolver =
-    dyn Fn(String, u16) -> BoxFuture<io::Result<Vec<SocketAddr>>> + Send + Sync;
-pub(crate) type Provider = dyn Fn() -> BoxFuture<Result<Credentials, String>> + Send + Sync;
+type Answer<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+pub(crate) type Resolver = dyn Fn(String, u16) -> Answer<io::Result<Vec<SocketAddr>>> + Send + Sync;
+pub(crate) type Provider = dyn Fn() -> Answer<Result<Credentials, String>> + Send + Sync;
 
 impl Config {
     /// Looks up host names with `resolve`, in place of the system's resolver.
@@ -25,8 +25,9 @@ impl Config {
     /// Gets credentials from `provide`, for passwords and tokens that rotate.
     ///
     /// It is asked at each dial and every [`credentials_interval`](Self::credentials_interval), one
-    /// call at a time. When its answer changes, live connections authenticate again. While it is
-    /// slow or failing, traffic goes on and dials use its last answer.
+    /// call at a time for each of the [`engines`](Self::engines). When its answer changes, live
+    /// connections authenticate again. While it is slow or failing, traffic goes on and dials use its
+    /// last answer.
     ///
     /// It runs on a task of its own; with the blocking client that is a thread, and it may block.
     pub fn credentials_provider<F, E>(

@@ -1,0 +1,98 @@
+//! The engine as an embedder drives it, with the test as its one server.
+
+use std::time::Duration;
+
+use slotwise_core::config::Tls;
+use slotwise_core::engine::{Action, ConnectionId, Dial, Engine, Transmit};
+use slotwise_core::{BytesMut, Config, ErrorKind, Instant, Options, cmd};
+
+struct Rig {
+    engine: Engine,
+    connection: ConnectionId,
+    dial: Dial,
+    now: Instant,
+}
+
+impl Rig {
+    fn connected(url: &str) -> Self {
+        let (mut engine, now) = (Engine::new(url.parse().unwrap(), 7).unwrap(), Instant::ZERO);
+        engine.handle_timeout(now);
+        let Some(Action::Dial(connection, dial)) = engine.poll_action() else { panic!("no dial") };
+        engine.handle_connected(now, connection);
+        let mut rig = Self { engine, connection, dial, now };
+        for reply in ["%0\r\n", "-ERR cluster support disabled\r\n"] {
+            assert_eq!(rig.writes().len(), 1);
+            rig.reply(reply);
+        }
+        rig
+    }
+
+    /// Does the writes that the engine asks for, and says how many `GET`s each held.
+    fn writes(&mut self) -> Vec<usize> {
+        let (mut writes, mut out) = (Vec::new(), Transmit::new());
+        while let Some(action) = self.engine.poll_action() {
+            let Action::Write(id) = action else { continue };
+            while self.engine.poll_transmit(self.now, id, &mut out) {
+                let bytes = out.chunks().collect::<Vec<_>>().concat();
+                writes.push(bytes.windows(3).filter(|word| word == b"GET").count());
+                out.advance(bytes.len());
+            }
+        }
+        writes
+    }
+
+    /// Makes `count` calls, with a chance to write after each.
+    fn calls(&mut self, count: usize) -> Vec<usize> {
+        let call = |_| {
+            self.engine.submit(self.now, cmd("GET").arg("key"), &Options::new());
+            self.writes()
+        };
+        (0..count).flat_map(call).collect()
+    }
+
+    fn reply(&mut self, reply: &str) {
+        self.engine.handle_bytes(self.now, self.connection, &mut BytesMut::from(reply));
+    }
+}
+
+#[test]
+fn a_dial_says_whether_it_must_be_encrypted() {
+    assert!(Rig::connected("rediss://db").dial.tls);
+    assert!(!Rig::connected("redis://db").dial.tls);
+
+    let config = Config::from_url("redis+sentinel://db/main").unwrap().tls(Tls::new());
+    let mut engine = Engine::new(config, 7).unwrap();
+    engine.handle_timeout(Instant::ZERO);
+    let Some(Action::Dial(_, dial)) = engine.poll_action() else { panic!("no dial") };
+    assert_eq!((dial.sentinel, dial.tls), (true, false));
+}
+
+#[test]
+fn a_setting_that_only_a_driver_could_honour_is_refused() {
+    let config = Config::from_url("redis://db").unwrap().address_map(Clone::clone);
+    assert_eq!(Engine::new(config, 7).unwrap_err().kind(), ErrorKind::Config);
+}
+
+#[test]
+fn plain_requests_never_wait_for_company() {
+    assert_eq!(Rig::connected("redis://db").calls(10), [1; 10]);
+}
+
+#[test]
+fn under_tls_requests_behind_four_writes_leave_together_at_the_next_reply() {
+    let mut rig = Rig::connected("rediss://db");
+    assert_eq!(rig.calls(10), [1; 4]);
+    rig.reply("_\r\n");
+    assert_eq!(rig.writes(), [6]);
+}
+
+#[test]
+fn under_tls_requests_wait_a_millisecond_at_most() {
+    let mut rig = Rig::connected("rediss://db");
+    rig.calls(10);
+    rig.engine.handle_timeout(rig.now);
+    rig.now = rig.engine.poll_timeout().unwrap();
+    assert_eq!(rig.now - Instant::ZERO, Duration::from_millis(1));
+    rig.engine.handle_timeout(rig.now);
+    assert_eq!(rig.writes(), [6]);
+}
