@@ -99,7 +99,7 @@ impl Load {
 
     fn growth(mut self, tenfold_of: Option<&'static str>) -> Self {
         self.contestants.retain(|&contestant| contestant != Floor);
-        Self { group: "growth", tenfold_of, time_share: 0.4, ..self }
+        Self { group: "growth", tenfold_of, time_share: 0.6, ..self }
     }
 }
 
@@ -181,7 +181,7 @@ fn decoding() -> impl Iterator<Item = Load> {
                         &[RedisRsParser, RedisProtocol],
                         &[(Metric::Throughput, 1.0)],
                     );
-                Load { group: "decode", time_share: 0.2, ..load }
+                Load { group: "decode", time_share: 0.3, ..load }
             },
         )
     })

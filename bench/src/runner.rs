@@ -31,10 +31,10 @@ struct Arguments {
     #[arg(short, long, value_delimiter = ',')]
     clients: Vec<Contestant>,
     /// Rounds of each client under each load; failovers are timed at most three times
-    #[arg(short, long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(short, long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Milliseconds in a round; growth, cache and decoder rounds are shorter
-    #[arg(short, long, default_value_t = 500, value_parser = clap::value_parser!(u64).range(10..))]
+    #[arg(short, long, default_value_t = 200, value_parser = clap::value_parser!(u64).range(10..))]
     millis: u64,
     /// Turn off Nagle's algorithm in redis-rs and fred, whose default leaves it on
     #[arg(long)]
@@ -71,12 +71,7 @@ pub fn main() -> Result<()> {
     }
 
     let runner = Runner::new(arguments)?;
-    // Growth is judged against the load of a tenth the size, so that one runs too.
-    let is_baseline = |name: &str| {
-        runner.arguments.profiler.is_empty()
-            && loads.iter().any(|l| l.tenfold_of == Some(name) && runner.wants(l.group, &l.name))
-    };
-    let chosen = loads.iter().filter(|l| runner.wants(l.group, &l.name) || is_baseline(&l.name));
+    let chosen = loads.iter().filter(|load| runner.wants(load.group, &load.name));
     let mut chosen: Vec<_> = chosen.cloned().collect();
     chosen.iter_mut().for_each(|load| load.contestants = runner.select(&load.contestants));
     chosen.retain(|load| !load.contestants.is_empty());
@@ -127,7 +122,15 @@ impl Runner {
         for loads in loads.chunk_by(|a, b| a.deployment == b.deployment) {
             let site = Site::start(loads[0].deployment);
             for load in loads {
-                results.push(self.measure(load, &site));
+                // Growth is judged against the load of a tenth the size, in the same rounds.
+                let small = catalogue().into_iter().find(|it| Some(&*it.name) == load.tenfold_of);
+                let elsewhere = small
+                    .as_ref()
+                    .map(|it| it.deployment)
+                    .filter(|&it| it != load.deployment)
+                    .map(Site::start);
+                let baseline = small.as_ref().map(|it| (it, elsewhere.as_ref().unwrap_or(&site)));
+                results.push(self.measure(load, &site, baseline));
                 emit(
                     &format!("{}: {}", load.name, load.about),
                     &results[results.len() - 1].table(),
@@ -174,9 +177,10 @@ impl Runner {
              Clients on core {client_core}; multi-threaded Tokio on cores {many_cores:?}.\n\n\
              Peers: {}. Default settings{nagle}.\n\n\
              Medians of {rounds} interleaved rounds of {millis} ms, each in a new process; ± is \
-             half the range. CPU is the client's user plus system time. Latency is that of one \
+             half the interquartile range. CPU is the client's user plus system time. Latency is that of one \
              call, be it a whole pipeline. Allocations come from a separate round. Peak memory is \
-             the whole process's resident size. A ratio above 1 is better than the best peer's figure.\n",
+             the whole process's resident size. A ratio is the median of each round's, against the best \
+             peer, and above 1 is better.\n",
             system::hardware(),
             report::peer_versions(),
         )
@@ -197,8 +201,8 @@ impl Runner {
         }
     }
 
-    fn measure(&self, load: &Load, site: &Site) -> Results {
-        let sample = |contestant, program, share| {
+    fn measure(&self, load: &Load, site: &Site, baseline: Option<(&Load, &Site)>) -> Results {
+        let sample = |(load, site): (&Load, &Site), contestant, program, share| {
             site.nodes.iter().for_each(Server::reset_stats);
             let sample: Sample = Worker::run(&self.job(load, contestant, site, share), program)?;
             if load.work == Work::CachedGet {
@@ -213,9 +217,16 @@ impl Runner {
             for &contestant in &order {
                 let entrant = entrants.entry(contestant).or_default();
                 if entrant.failure.is_none() {
-                    match sample(contestant, Program::Timed, load.time_share) {
-                        Ok(sample) => entrant.samples.push(sample),
-                        Err(error) => entrant.failure = Some(format!("{error:#}")),
+                    let timed = |what| sample(what, contestant, Program::Timed, load.time_share);
+                    let baseline = baseline.filter(|_| !contestant.is_peer()).map(timed);
+                    match (timed((load, site)), baseline.transpose()) {
+                        (Ok(sample), Ok(baseline)) => {
+                            entrant.samples.push(sample);
+                            entrant.baseline.extend(baseline);
+                        }
+                        (Err(error), _) | (_, Err(error)) => {
+                            entrant.failure = Some(format!("{error:#}"))
+                        }
                     }
                 }
             }
@@ -223,7 +234,7 @@ impl Runner {
             order.rotate_left(1);
         }
         for (&contestant, entrant) in entrants.iter_mut().filter(|(_, e)| e.failure.is_none()) {
-            match sample(contestant, Program::Counting, load.time_share.min(0.4)) {
+            match sample((load, site), contestant, Program::Counting, load.time_share) {
                 Ok(sample) => entrant.allocations_per_op = sample.allocations_per_op,
                 Err(error) => entrant.failure = Some(format!("{error:#}")),
             }

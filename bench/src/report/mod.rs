@@ -23,6 +23,8 @@ const ONE_ALLOCATION: f64 = 1.05;
 #[derive(Default, Serialize)]
 pub struct Entrant {
     pub samples: Vec<Sample>,
+    /// Under the load of a tenth the size, one from each round.
+    pub baseline: Vec<Sample>,
     pub allocations_per_op: Option<f64>,
     pub failure: Option<String>,
 }
@@ -151,14 +153,15 @@ pub fn targets(all: &[Results]) -> Table {
 pub fn growth(all: &[Results]) -> Table {
     let flat = format!("within {FLAT}×");
     let mut table = Table::new(["load", "client", "CPU ns/item", "at ten times", "growth", &flat]);
-    for large in all {
-        let Some(small) = all.iter().find(|r| Some(&*r.load.name) == large.load.tenfold_of) else {
-            continue;
-        };
-        for &who in large.entrants.keys() {
-            let costs = small.median(who, Metric::Cpu).zip(large.median(who, Metric::Cpu));
-            let Some((before, after)) = costs else { continue };
-            let (name, growth) = (large.load.name.clone(), after / before);
+    for Results { load, entrants } in all {
+        for (who, Entrant { samples, baseline, .. }) in entrants {
+            let cost = |samples: &[Sample]| Figure::of(samples.iter().map(|it| it.cpu_ns_per_op));
+            let rounds = samples.iter().zip(baseline);
+            let growth =
+                Figure::of(rounds.map(|(it, small)| it.cpu_ns_per_op / small.cpu_ns_per_op));
+            let figures = [cost(baseline), cost(samples), growth].map(|it| Some(it?.median));
+            let [Some(before), Some(after), Some(growth)] = figures else { continue };
+            let name = load.name.clone();
             let cells =
                 [name, who.to_string(), number(before), number(after), format!("{growth:.2}×")];
             table.row(cells.into_iter().chain(who.is_slotwise().then(|| verdict(growth <= FLAT))));

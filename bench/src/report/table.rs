@@ -58,6 +58,8 @@ pub struct Figure {
     pub median: f64,
     least: f64,
     most: f64,
+    /// How wide the middle half of the values is.
+    middle: f64,
 }
 
 impl Figure {
@@ -65,7 +67,9 @@ impl Figure {
         let mut values: Vec<_> = values.into_iter().collect();
         values.sort_by(f64::total_cmp);
         let (&least, &most, count) = (values.first()?, values.last()?, values.len());
-        Some(Self { median: values[(count - 1) / 2].midpoint(values[count / 2]), least, most })
+        let median = values[(count - 1) / 2].midpoint(values[count / 2]);
+        let middle = values[count - 1 - count / 4] - values[count / 4];
+        Some(Self { median, least, most, middle })
     }
 
     pub fn with_range(self) -> String {
@@ -78,7 +82,7 @@ impl Display for Figure {
         if self.least == self.most {
             return f.write_str(&number(self.median));
         }
-        let spread = (self.most - self.least) / 2.0 / self.median.max(f64::MIN_POSITIVE);
+        let spread = self.middle / 2.0 / self.median.max(f64::MIN_POSITIVE);
         write!(f, "{} ±{:.0}%", number(self.median), spread * 100.0)
     }
 }
