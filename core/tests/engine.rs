@@ -96,3 +96,11 @@ fn under_tls_requests_wait_a_millisecond_at_most() {
     rig.engine.handle_timeout(rig.now);
     assert_eq!(rig.writes(), [6]);
 }
+
+#[test]
+fn several_single_seeds_are_asked_nothing_more_while_all_is_well() {
+    let mut rig = Rig::connected("redis://one,two?ping_interval=1h");
+    rig.now = rig.now + Duration::from_secs(600);
+    rig.engine.handle_timeout(rig.now);
+    assert_eq!((rig.writes(), rig.engine.stats().refreshes), (vec![], 1));
+}

@@ -170,7 +170,9 @@ impl Crew {
         // It may be this thread that the reactor was handed to.
         let next = roster.successor();
         drop(roster);
-        next.iter().for_each(Thread::unpark);
+        if let Some(next) = next {
+            next.unpark();
+        }
         me.is_woken()
     }
 
@@ -272,6 +274,8 @@ impl Drop for Turn<'_> {
         roster.reactor = self.reactor.take();
         let next = roster.successor();
         drop(roster);
-        next.iter().for_each(Thread::unpark);
+        if let Some(next) = next {
+            next.unpark();
+        }
     }
 }

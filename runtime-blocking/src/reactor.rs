@@ -54,6 +54,8 @@ pub(crate) struct Watch {
     /// Its next read may block.
     pub(crate) patient: bool,
     pub(crate) waker: Option<Waker>,
+    /// An event has come since its last read.
+    pub(crate) stirred: bool,
     /// The system has said that the peer is gone, and will not say it again.
     pub(crate) ended: bool,
 }
@@ -112,8 +114,11 @@ impl Reactor {
 
         for event in &self.events {
             if let Some(watch) = lock(&board.sockets).watches.get_mut(&event.token()) {
+                watch.stirred = true;
                 watch.ended |= event.is_read_closed() || event.is_error();
-                watch.waker.iter().for_each(Waker::wake_by_ref);
+                if let Some(waker) = &watch.waker {
+                    waker.wake_by_ref();
+                }
             }
         }
         let (mut timers, now) = (lock(&board.timers), Instant::now());

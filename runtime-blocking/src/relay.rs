@@ -63,7 +63,9 @@ impl Relay {
         let mut due = lock(&self.0);
         let (next, more) = (due.pop_front(), !due.is_empty());
         drop(due);
-        next.iter().for_each(Thread::unpark);
+        if let Some(next) = next {
+            next.unpark();
+        }
         more
     }
 }

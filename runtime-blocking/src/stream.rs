@@ -1,6 +1,7 @@
 //! A socket that the reactor watches.
 
 use std::io::{self, IoSlice, Read, Write};
+use std::mem::take;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -63,6 +64,24 @@ impl<S: Source> Stream<S> {
         look(watch)
     }
 
+    /// Looks without waiting, and without the four system calls that leaving blocking mode and
+    /// coming back would take.
+    fn is_empty(&self) -> io::Result<bool> {
+        #[cfg(unix)]
+        {
+            let (byte, flags) =
+                (&mut [std::mem::MaybeUninit::uninit()], libc::MSG_PEEK | libc::MSG_DONTWAIT);
+            if let Err(error) = (self.raw)(&self.socket).recv_with_flags(byte, flags) {
+                return if error.kind() == io::ErrorKind::WouldBlock {
+                    Ok(true)
+                } else {
+                    Err(error)
+                };
+            }
+        }
+        Ok(false)
+    }
+
     fn set_blocking(&mut self, blocking: bool) -> io::Result<()> {
         if self.blocking != blocking {
             (self.raw)(&self.socket).set_nonblocking(!blocking)?;
@@ -98,9 +117,11 @@ impl<S: Source + Read + Unpin> AsyncRead for Stream<S> {
         cx: &mut Context<'_>,
         buf: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        let (patient, ended) = self.listen(cx, |it| (std::mem::take(&mut it.patient), it.ended));
+        let (patient, news) =
+            self.listen(cx, |it| (take(&mut it.patient), take(&mut it.stirred) || it.ended));
         // Windows sends no more events until a call has been told to wait.
-        if std::mem::take(&mut self.drained) && cfg!(unix) && !ended && !patient {
+        let drained = take(&mut self.drained) && cfg!(unix) && !news;
+        if !patient && (drained || (self.blocking && self.is_empty()?)) {
             return Poll::Pending;
         }
         self.set_blocking(patient)?;

@@ -1,13 +1,18 @@
-//! What a small call allocates in steady state. It counts the whole process, so it stands alone.
+//! What a client allocates, and what it gives back. The whole process is counted, so the tests take
+//! turns.
 
 use std::alloc::System;
+use std::sync::Mutex;
+use std::time::Duration;
 
-use slotwise_core::Commands;
+use slotwise_core::{Commands, Config};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
-use testkit::{Cluster, PATIENCE};
+use testkit::{Cluster, PATIENCE, Server, wait_until};
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+static TURN: Mutex<()> = Mutex::new(());
 
 const CALLS: usize = 60;
 const VALUE: &str = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef";
@@ -37,6 +42,7 @@ async fn check(runtime: &str, set: impl AsyncFn(&str), get: impl AsyncFn(&str) -
 /// async-std runs the same code, but its reactor allocates at each wake-up, which would be counted.
 #[test]
 fn a_small_get_or_set_allocates_once_at_most() {
+    let _turn = TURN.lock();
     let cluster = Cluster::builder(3, 0).node_timeout(PATIENCE).start();
     let url = cluster.url();
 
@@ -48,4 +54,34 @@ fn a_small_get_or_set_allocates_once_at_most() {
     let client = slotwise_blocking::Client::connect(&url).unwrap();
     let set = async |key: &str| client.set(key, VALUE).unwrap();
     tokio.block_on(check("blocking", set, async |key| client.get(key).unwrap()));
+}
+
+#[test]
+fn the_memory_of_a_burst_of_callers_is_given_back() {
+    /// Less than six bytes for each caller.
+    const KEPT: usize = 300_000;
+
+    let (_turn, server) = (TURN.lock(), Server::start());
+    let live = || {
+        let stats = ALLOCATOR.stats();
+        stats.bytes_allocated - stats.bytes_deallocated
+    };
+    let tokio = tokio::runtime::Runtime::new().unwrap();
+    let config = Config::from_url(&server.url()).unwrap().silence_timeout(PATIENCE);
+    let config = config.request_timeout(PATIENCE / 4).ping_interval(Duration::from_millis(200));
+    let client = tokio.block_on(slotwise_tokio::Client::connect(config)).unwrap();
+    let before = live();
+
+    server.freeze();
+    let call = |_| {
+        let client = client.clone();
+        tokio.spawn(async move { client.get::<String>("key").await })
+    };
+    let calls = Vec::from_iter((0..50_000).map(call));
+    wait_until("all are waiting", || {
+        client.stats().nodes.iter().map(|it| it.queued + it.in_flight).sum::<usize>() >= calls.len()
+    });
+    server.thaw();
+    calls.into_iter().for_each(|call| assert_eq!(tokio.block_on(call).unwrap().unwrap(), None));
+    wait_until("the heap has shrunk", || live() < before + KEPT);
 }

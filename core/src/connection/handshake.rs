@@ -130,7 +130,8 @@ impl Handshake {
             (_, "BUSY" | "LOADING") => (ErrorKind::Connect, "the server is not ready"),
             (_, "NOAUTH") if self.peer == Peer::Sentinel => (
                 ErrorKind::Auth,
-                "the sentinel wants a password; set `sentinel_password`, or `Sentinel::credentials`",
+                "the sentinel wants a password; set `sentinel_password`, or \
+                 `Config::sentinel_credentials`",
             ),
             (_, "NOAUTH") => (ErrorKind::Auth, "the server wants a password, and was given none"),
             (Step::Auth, _) => (ErrorKind::Auth, "the server rejected the user name or password"),

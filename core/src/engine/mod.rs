@@ -326,6 +326,7 @@ impl Engine {
     pub fn handle_timeout(&mut self, now: Instant) {
         if self.poll_timeout().is_some_and(|at| at <= now.max(self.cx.now)) {
             self.step(now, |engine| {
+                engine.cx.completions.shrink_to(1024);
                 engine.expire();
                 engine.dispatcher.handle_timeout(&mut engine.cx);
                 engine.vestibule.sweep(&engine.dispatcher.ledger.calls);

@@ -25,6 +25,9 @@ const ROUNDS: usize = 8;
 /// in turn.
 const INSTALMENT: usize = 64;
 
+/// Room for more waiting callers than this is given back when the timer next fires.
+const CROWD: usize = 1024;
+
 /// A timer that is later than this was not merely rounded up.
 const STALL: Duration = Duration::from_millis(50);
 
@@ -39,7 +42,7 @@ pub(super) struct Driver {
 
     connections: BTreeMap<ConnectionId, Connection>,
     woken: Arc<Woken>,
-    timer: Option<Timer>,
+    timer: Option<(Instant, BoxFuture<()>)>,
     fetch: Option<BoxFuture<Result<Credentials, Error>>>,
 
     /// How many callers this poll has woken, and whether it has left others to the next.
@@ -53,13 +56,6 @@ pub(super) struct Driver {
     actions: Vec<Action>,
     wakers: Vec<Waker>,
     due: Vec<(ConnectionId, Errand)>,
-}
-
-struct Timer {
-    at: Instant,
-    sleep: BoxFuture<()>,
-    /// Whom `sleep` will wake.
-    waker: Option<Waker>,
 }
 
 struct Connection {
@@ -88,7 +84,9 @@ impl Wake for ConnectionWaker {
         woken.0.push(self.0);
         let driver = woken.1.take();
         drop(woken);
-        driver.into_iter().for_each(Waker::wake);
+        if let Some(driver) = driver {
+            driver.wake();
+        }
     }
 }
 
@@ -195,7 +193,7 @@ impl Driver {
         let mut due = mem::take(&mut self.due);
         due.extend(lock(&self.woken.0).0.drain(..).map(|id| (id, Errand::Read)));
         // If the process was stopped or starved, the runtime may not know yet what came meanwhile.
-        if self.timer.as_ref().is_some_and(|timer| timer.at + STALL < now) {
+        if self.timer.as_ref().is_some_and(|(at, _)| *at + STALL < now) {
             self.timer = None;
             due.extend(self.connections.keys().map(|&id| (id, Errand::Read)));
         }
@@ -245,20 +243,18 @@ impl Driver {
     }
 
     /// Returns whether the timer has fired. One that is set too early is left: it does no harm.
-    fn poll_timer(&mut self, now: Instant, due: Option<Instant>, cx: &mut Context<'_>) -> bool {
-        if let Some(at) = due.filter(|at| self.timer.as_ref().is_none_or(|timer| *at < timer.at)) {
-            let sleep = self.hub.on_clock(at).map(|at| self.hub.runtime.sleep_until(at));
-            self.timer = sleep.map(|sleep| Timer { at, sleep, waker: None });
+    fn poll_timer(&mut self, deadline: Option<Instant>, cx: &mut Context<'_>) -> bool {
+        if let Some(at) = deadline.filter(|at| self.timer.as_ref().is_none_or(|(set, _)| at < set))
+        {
+            self.timer =
+                self.hub.on_clock(at).map(|on_clock| (at, self.hub.runtime.sleep_until(on_clock)));
         }
-        let has_fired = |timer: &mut Timer| {
-            let is_set = timer.waker.as_ref().is_some_and(|waker| waker.will_wake(cx.waker()));
-            if is_set && now + STALL < timer.at {
-                return false;
-            }
-            timer.waker = Some(cx.waker().clone());
-            timer.sleep.as_mut().poll(cx).is_ready()
-        };
-        self.timer.take_if(has_fired).is_some()
+        let fired = self.timer.take_if(|(_, sleep)| sleep.as_mut().poll(cx).is_ready()).is_some();
+        if fired {
+            self.wakers.shrink_to(CROWD);
+            self.hub.lock().shrink();
+        }
+        fired
     }
 }
 
@@ -277,7 +273,7 @@ impl Future for Driver {
             if this.act().is_ready() {
                 return Poll::Ready(());
             }
-            let busy = this.poll_fetch(cx) || acted || this.poll_timer(now, deadline, cx);
+            let busy = this.poll_fetch(cx) || acted || this.poll_timer(deadline, cx);
             if !busy && this.backlog {
                 break;
             }

@@ -99,6 +99,8 @@ fn tell(listeners: Option<Vec<Weak<Mutex<Backlog>>>>, change: impl Fn(&mut Backl
         change(&mut backlog);
         let reader = backlog.reader.take();
         drop(backlog);
-        reader.into_iter().for_each(Waker::wake);
+        if let Some(reader) = reader {
+            reader.wake();
+        }
     }
 }

@@ -103,6 +103,15 @@ impl State {
         self.prompt_calls == 0
     }
 
+    /// Gives back the slots of a burst that is over.
+    pub(super) fn shrink(&mut self) {
+        let used = self.callers.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
+        if self.callers.capacity() > 4 * used.max(64) {
+            self.callers.truncate(used);
+            self.callers.shrink_to_fit();
+        }
+    }
+
     pub(super) fn take_all_wakers(&mut self) -> Vec<Waker> {
         let subscribers = core::mem::take(&mut self.subscribers).into_values();
         self.callers

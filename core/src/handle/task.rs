@@ -57,6 +57,8 @@ impl<T> Drop for End<T> {
         state.ended = true;
         let other = state.wakers[1 - self.side].take();
         drop(state);
-        other.into_iter().for_each(Waker::wake);
+        if let Some(other) = other {
+            other.wake();
+        }
     }
 }

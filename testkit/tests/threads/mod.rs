@@ -29,7 +29,9 @@ fn polling_without_waiting_still_hears_messages() {
 #[test]
 fn a_lone_caller_whose_reply_is_late_holds_up_no_other() {
     let server = Server::start();
-    let client = connect(patient(&server.url()));
+    // A connection that is ready, so that the pop is the first write after the run.
+    let client = connect(patient(&server.url()).pool(config::Pool::new().check_after(PATIENCE)));
+    drop(client.lease().unwrap());
     thread::scope(|scope| {
         let popper = scope.spawn(|| {
             settle_in(&client);

@@ -4,7 +4,7 @@ use alloc::{vec, vec::Vec};
 
 use crate::config::Deployment;
 use crate::connection::{Identity, Mode, is_primary, not_primary};
-use crate::topology::{SentinelView, SlotMap};
+use crate::topology::{SentinelView, SlotMap, Topology};
 use crate::{Address, Command, Config, Error, ErrorKind, Value, cmd};
 
 #[derive(Debug)]
@@ -14,6 +14,8 @@ pub(super) enum Question {
     Shards,
     /// Whether a shard of a ring is there.
     Ping,
+    /// Whether a seed that is a single server takes writes.
+    Standing,
     Sentinel,
     /// Whether the node that a sentinel named agrees.
     Role(SentinelView),
@@ -27,6 +29,9 @@ pub(super) enum Finding {
     Single {
         is_replica: bool,
     },
+    Standing {
+        is_primary: bool,
+    },
     Ring,
     /// A sentinel's word, which the primary has yet to confirm.
     Claimed(SentinelView),
@@ -35,8 +40,9 @@ pub(super) enum Finding {
 }
 
 impl Question {
-    pub(super) fn first(deployment: &Deployment) -> Self {
+    pub(super) fn first(deployment: &Deployment, known: Option<&Topology>) -> Self {
         match deployment {
+            Deployment::Seeds(_) if matches!(known, Some(Topology::Single(_))) => Self::Standing,
             Deployment::Seeds(_) | Deployment::Cluster(_) => Self::Slots,
             Deployment::Sentinel(_) => Self::Sentinel,
             Deployment::Ring(_) => Self::Ping,
@@ -49,7 +55,7 @@ impl Question {
             Self::Shards => vec![cmd("CLUSTER").arg("SHARDS")],
             Self::Ping => vec![cmd("PING")],
             Self::Sentinel => SentinelView::questions(service(config)),
-            Self::Role(_) => vec![cmd("ROLE")],
+            Self::Standing | Self::Role(_) => vec![cmd("ROLE")],
         }
     }
 
@@ -78,6 +84,16 @@ impl Question {
                 misplaced("it is a cluster node, and a ring needs independent servers")
             }
             (Self::Ping, _) => answered(next()).map(|_| Finding::Ring),
+            (Self::Standing, Some(Mode::Cluster)) => {
+                misplaced("it is a cluster node, and the other seeds are not")
+            }
+            (Self::Standing, mode) => match answered(next())? {
+                Ok(role) => Ok(Finding::Standing { is_primary: is_primary(&role) }),
+                Err(_) if mode.is_some() => {
+                    Ok(Finding::Standing { is_primary: !identity.is_replica })
+                }
+                Err(error) => Err(error),
+            },
             (Self::Role(view), _) => match answered(next())? {
                 Ok(role) if !is_primary(&role) => Err(not_primary().at(node)),
                 _ => Ok(Finding::Confirmed(view)),

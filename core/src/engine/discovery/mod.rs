@@ -8,6 +8,7 @@ mod inquiry;
 mod pace;
 mod search;
 mod sentinel;
+mod single;
 
 use alloc::{collections::BTreeMap, format, string::String, vec, vec::Vec};
 use core::mem;
@@ -18,6 +19,7 @@ use self::cluster::Leads;
 use self::inquiry::{Finding, Question, service};
 use self::pace::{Health, Pace};
 use self::search::Search;
+use self::single::Roles;
 use super::Topic;
 use super::call::{Call, CallId, Owner};
 use super::context::Context;
@@ -47,6 +49,7 @@ struct Round {
     failures: Vec<Error>,
     /// What to settle for if no other seed has better.
     fallback: Option<(Address, Finding)>,
+    roles: Roles,
 }
 
 impl Discovery {
@@ -135,7 +138,9 @@ impl Discovery {
         }
         self.rounds += 1;
         for node in self.sources(dispatcher, cx) {
-            self.ask(&node, Question::first(&cx.config.deployment), dispatcher, cx);
+            let question =
+                Question::first(&cx.config.deployment, dispatcher.router.topology.as_ref());
+            self.ask(&node, question, dispatcher, cx);
         }
     }
 
@@ -146,6 +151,12 @@ impl Discovery {
             (_, Some(Topology::Cluster(table))) => {
                 table.begin_refresh();
                 Vec::from_iter(self.leads.source(self.pace.streak(), dispatcher, cx))
+            }
+            // A question could cost a proxy its connection, and suspicion says enough.
+            (deployment, Some(Topology::Single(in_use)))
+                if dispatcher.ledger.network.is_suspect(in_use.primary()) =>
+            {
+                deployment.seeds().into_iter().filter(|seed| seed != in_use.primary()).collect()
             }
             (deployment, _) => deployment.seeds(),
         }
@@ -218,12 +229,9 @@ impl Discovery {
                 (self.epoch, self.round.informed) = (view.epoch(), true);
                 sentinel::adopt(&view, dispatcher, cx);
             }
-            Finding::Single { is_replica: false } if is_unfit(known, &node, dispatcher) => {
-                self.settle_for(node, &finding, dispatcher, cx)
-            }
-            Finding::Single { is_replica: false } if known.is_some() => {
-                self.round.informed |=
-                    matches!(known, Some(Topology::Single(it)) if *it.primary() == node);
+            Finding::Standing { is_primary } => {
+                self.round.informed =
+                    self.round.roles.handle_role((node, is_primary), dispatcher, cx);
             }
             _ if known.is_some() => {}
             Finding::Mapless | Finding::Single { is_replica: true } => {
@@ -255,6 +263,7 @@ impl Discovery {
             (Finding::Mapless, _) => Topology::Cluster(SlotTable::new()),
             _ => Topology::Single(Shard::new(node.clone(), vec![])),
         });
+        self.round.roles.on_replica = matches!(finding, Finding::Single { is_replica: true });
         dispatcher.router.guide = Some(node);
         dispatcher.sync(cx);
         self.round.informed = true;
@@ -273,6 +282,8 @@ impl Discovery {
             None => Health::Outage,
             Some(_) if !can_change(dispatcher, &cx.config) => return self.pace.retire(),
             Some(_) if router.heirs(&dispatcher.ledger.network).is_some() => Health::Outage,
+            Some(_) if round.roles.on_replica => Health::Uninformed,
+            Some(Topology::Single(_)) if router.sentinels.is_empty() => return self.pace.retire(),
             Some(Topology::Cluster(table)) if table.covered() < Slot::COUNT.into() => {
                 Health::Uninformed
             }
@@ -289,16 +300,9 @@ impl Discovery {
 fn can_change(dispatcher: &Dispatcher, config: &Config) -> bool {
     match &config.deployment {
         Deployment::Sentinel(_) => true,
-        Deployment::Seeds(seeds) if seeds.len() > 1 => true,
+        Deployment::Seeds(seeds) if seeds.iter().any(|seed| *seed != seeds[0]) => true,
         _ => dispatcher.router.is_cluster(),
     }
-}
-
-/// Whether the one server in use is not `seed`, and cannot take writes.
-fn is_unfit(known: Option<&Topology>, seed: &Address, dispatcher: &Dispatcher) -> bool {
-    let Some(Topology::Single(shard)) = known else { return false };
-    let server = dispatcher.ledger.network.find(shard.primary());
-    server.is_some_and(|it| it.address != *seed && (it.suspect || it.identity.is_replica))
 }
 
 /// One error that says what each seed did, of the most telling kind.

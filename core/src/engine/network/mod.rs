@@ -407,7 +407,9 @@ impl Network {
         cx.report(|| Event::Suspect { node: node.address.clone() });
         cx.notify(Notice::Suspect(id));
         // Whichever link raised the doubt, the shared one can settle it.
-        self.links[node.shared].connection_mut().into_iter().for_each(Connection::ping);
+        if let Some(connection) = self.links[node.shared].connection_mut() {
+            connection.ping();
+        }
         self.keep_connected(id, cx);
         self.wake_by(cx.now);
     }

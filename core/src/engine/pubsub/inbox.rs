@@ -3,16 +3,16 @@
 use alloc::collections::VecDeque;
 use core::mem;
 
-use super::{Gap, Message};
+use super::{Gap, Message, Topic};
 
 /// A queue that makes room by dropping its oldest, and remembers that it did.
 #[derive(Debug, Default)]
 pub(super) struct Inbox {
     items: VecDeque<Result<Message, Gap>>,
     bytes: usize,
-    /// What was dropped from the front: how many messages, and the latest gap.
+    /// What was dropped from the front: how many messages, and the latest gap of each topic.
     missed: u64,
-    missed_gap: Option<Gap>,
+    missed_gaps: VecDeque<Gap>,
 }
 
 impl Inbox {
@@ -31,14 +31,17 @@ impl Inbox {
         self.items.push_back(item);
         while self.bytes > limit && self.items.len() > 1 {
             match self.take() {
-                Some(Err(gap)) => self.missed_gap = Some(gap),
+                Some(Err(gap)) => {
+                    self.missed_gaps.retain(|earlier| topic(earlier) != topic(&gap));
+                    self.missed_gaps.push_back(gap);
+                }
                 _ => self.missed += 1,
             }
         }
     }
 
     pub(super) fn pop(&mut self) -> Option<Result<Message, Gap>> {
-        if let Some(gap) = self.missed_gap.take() {
+        if let Some(gap) = self.missed_gaps.pop_front() {
             return Some(Err(gap));
         }
         if self.missed > 0 {
@@ -54,6 +57,10 @@ impl Inbox {
     fn take(&mut self) -> Option<Result<Message, Gap>> {
         self.items.pop_front().inspect(|item| self.bytes -= size(item))
     }
+}
+
+fn topic(gap: &Gap) -> Option<&Topic> {
+    if let Gap::Refused { topic, .. } = gap { Some(topic) } else { None }
 }
 
 fn size(item: &Result<Message, Gap>) -> usize {
@@ -78,5 +85,16 @@ mod tests {
         assert!(matches!(inbox.pop(), Some(Err(Gap::Lagged { missed: 2 }))));
         let rest: Vec<_> = core::iter::from_fn(|| inbox.pop()).map(Result::unwrap).collect();
         assert_eq!(rest, [message("3"), message("4")]);
+    }
+
+    #[test]
+    fn a_refusal_outlasts_any_overflow() {
+        let mut inbox = Inbox::default();
+        let refused = Gap::Refused { topic: Topic::channel("c"), error: crate::Error::closed() };
+        for item in [Err(refused), Err(Gap::Resubscribed {}), Ok(message("1"))] {
+            inbox.push(item, 0);
+        }
+        assert!(matches!(inbox.pop(), Some(Err(Gap::Refused { .. }))));
+        assert!(matches!(inbox.pop(), Some(Err(Gap::Resubscribed {}))));
     }
 }

@@ -87,18 +87,24 @@ fn a_cluster_without_numbered_databases_says_so() {
 }
 
 #[test]
-fn a_client_that_had_to_settle_for_a_replica_moves_to_the_seed_that_takes_writes() {
-    let primary = Server::start();
-    let replica = Server::builder().replica_of(&primary).start();
-    primary.kill();
-    let client = connect(patient(&format!("redis://{},{}", primary.addr(), replica.addr())));
-    assert_eq!(client.nodes(Nodes::Primaries), [address_of(&replica)]);
-    primary.restart();
-    assert_eq!(client.incr("count").done().unwrap(), 1);
+fn a_client_with_several_single_seeds_keeps_to_the_one_that_takes_writes() {
+    for protocol in PROTOCOLS {
+        let primary = Server::start();
+        let replica = Server::builder().replica_of(&primary).start();
+        primary.kill();
+        let url = format!("redis://{},{}", primary.addr(), replica.addr());
+        let client = connect(patient(&url).protocol(protocol));
+        assert_eq!(client.nodes(Nodes::Primaries), [address_of(&replica)]);
+        primary.restart();
+        assert_eq!(client.incr("count").done().unwrap(), 1);
 
-    primary.kill();
-    replica.run("REPLICAOF NO ONE");
-    round_trip(&client, "key");
+        replica.reset_stats();
+        primary.kill();
+        wait_until("the replica has been asked twice", || replica.calls("role") > 1);
+        assert_eq!(client.nodes(Nodes::Primaries), [address_of(&primary)]);
+        replica.run("REPLICAOF NO ONE");
+        round_trip(&client, "key");
+    }
 }
 
 #[test]

@@ -67,3 +67,15 @@ fn a_load_of_which_some_ran_is_not_called_safe_to_repeat() {
     assert_eq!(load(vec![cmd("")]), Outcome::NotExecuted);
     assert_eq!(load(vec![cmd(""), command::Build.incr("n")]), Outcome::Unknown);
 }
+
+#[test]
+fn a_flood_of_replies_is_read_to_its_end() {
+    let server = Server::start();
+    let client = connect(patient(&server.url()));
+    client.set("key", vec![b'x'; 900]).done().unwrap();
+    for count in (3000..30_000).step_by(3001) {
+        let replies = client.run((0..count).map(|_| line("GET key")).collect()).done().unwrap();
+        let whole = |reply: &Value| reply.as_bytes().is_some_and(|it| it.len() == 900);
+        assert_eq!(replies.into_results().flatten().filter(whole).count(), count);
+    }
+}
