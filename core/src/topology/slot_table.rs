@@ -1,4 +1,4 @@
-use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::{boxed::Box, string::String, vec, vec::Vec};
 use core::fmt;
 
@@ -22,8 +22,9 @@ pub struct SlotTable {
     hostnames: BTreeMap<Address, String>,
     /// Slots that were redirected after the view now awaited was asked for.
     patched: BTreeSet<Slot>,
-    /// Primaries that were replaced while down. Nodes that have not heard yet still name them.
-    deposed: VecDeque<Address>,
+    /// Primaries that were replaced, and for how many more views they are doubted. Nodes that have
+    /// not heard yet still name them, and one that is cut off names itself.
+    deposed: BTreeMap<Address, u8>,
     /// Some node has shown its view, so there is more to the table than redirects.
     mapped: bool,
 }
@@ -33,8 +34,9 @@ const UNOWNED: u16 = u16::MAX;
 /// How many slots make a block.
 const BLOCK: usize = 64;
 
-/// More primaries than fail within the few seconds that gossip takes to settle.
-const MAX_DEPOSED: usize = 32;
+/// About as many refreshes as fit in the few seconds that gossip takes to settle. After that, a view
+/// that names a deposed primary means that it has been promoted again.
+const DOUBTED_VIEWS: u8 = 6;
 
 impl SlotTable {
     /// A table in which no slot has an owner.
@@ -45,7 +47,7 @@ impl SlotTable {
             shards: Vec::new(),
             hostnames: BTreeMap::new(),
             patched: BTreeSet::new(),
-            deposed: VecDeque::new(),
+            deposed: BTreeMap::new(),
             mapped: false,
         }
     }
@@ -83,7 +85,7 @@ impl SlotTable {
     /// Takes in a `MOVED`. Returns whether [`shards`](Self::shards) changed.
     pub fn handle_moved(&mut self, slot: Slot, to: &Address) -> bool {
         self.patched.insert(slot);
-        self.deposed.retain(|address| address != to);
+        self.deposed.remove(to);
         if let Some(index) = self.shards.iter().position(|shard| shard.primary() == to) {
             self.owners[slot.index()] = index as u16;
             self.blocks[slot.index() / BLOCK] = UNOWNED;
@@ -118,7 +120,7 @@ impl SlotTable {
                 self.shards.push(map.shards[primary].clone());
                 self.shards.len() as u16 - 1
             });
-            let trusted = complete && !is_down(primary) && !self.deposed.contains(primary);
+            let trusted = complete && !is_down(primary) && !self.deposed.contains_key(primary);
             for owner in &mut self.owners[first.index()..=last.index()] {
                 if trusted || down.get(usize::from(*owner)).is_none_or(|&down| down) {
                     *owner = new;
@@ -140,10 +142,12 @@ impl SlotTable {
 
         let is_primary =
             |address: &Address| self.shards.iter().any(|shard| shard.primary() == address);
-        let was_down = before.1.iter().zip(down).filter(|(_, down)| *down);
-        self.deposed.extend(was_down.map(|(s, _)| s.primary()).filter(|a| !is_primary(a)).cloned());
-        self.deposed.retain(|address| !self.shards.iter().any(|s| s.replicas().contains(address)));
-        self.deposed.drain(..self.deposed.len().saturating_sub(MAX_DEPOSED));
+        let replaced = before.1.iter().map(Shard::primary).filter(|it| !is_primary(it));
+        self.deposed.values_mut().for_each(|views| *views -= 1);
+        self.deposed.extend(replaced.map(|address| (address.clone(), DOUBTED_VIEWS)));
+        self.deposed.retain(|address, views| {
+            *views > 0 && !self.shards.iter().any(|shard| shard.replicas().contains(address))
+        });
         if complete {
             self.hostnames.clear();
         }

@@ -118,6 +118,22 @@ fn a_partial_view_still_replaces_a_primary_that_is_down() {
 }
 
 #[test]
+fn a_failed_primary_that_view_after_view_names_is_believed_in_the_end() {
+    let mut table = table(&two_shards());
+    table.handle_map(&view(&[(0, 99, &[11]), (100, 16383, &[2, 12])]), |a| *a == node(1));
+    let doubted = (0..100).take_while(|_| !table.handle_map(&two_shards(), |_| false)).count();
+    assert_eq!((doubted, owner(&table, 0)), (6, Some(1)));
+}
+
+#[test]
+fn a_primary_that_is_cut_off_cannot_talk_its_way_back() {
+    let mut table = table(&two_shards());
+    table.handle_map(&view(&[(0, 99, &[11]), (100, 16383, &[2, 12])]), |_| false);
+    assert!(!table.handle_map(&two_shards(), |_| false));
+    assert_eq!(owner(&table, 0), Some(11));
+}
+
+#[test]
 fn a_stale_view_does_not_bring_back_a_failed_primary() {
     let mut table = table(&two_shards());
     table.handle_map(&view(&[(0, 99, &[11]), (100, 16383, &[2, 12])]), |a| *a == node(1));
@@ -193,12 +209,15 @@ proptest! {
         let mut table = SlotTable::new();
         let mut owners = [None; IN_PLAY as usize];
         let mut patched = [false; IN_PLAY as usize];
+        // For each port, how many more views will not be believed about it.
+        let mut doubts = [0_u8; 6];
         for input in inputs {
             match input {
                 Input::Moved(number, port) => {
                     table.handle_moved(slot(number), &node(port));
                     owners[usize::from(number)] = Some(port);
                     patched[usize::from(number)] = true;
+                    doubts[usize::from(port)] = 0;
                 }
                 Input::Begin => {
                     table.begin_refresh();
@@ -209,12 +228,19 @@ proptest! {
                         .filter(|(_, port)| port.is_some())
                         .map(|(number, port)| (number, number, port.as_slice()))
                         .collect();
+                    let before = table.shards().to_vec();
                     table.handle_map(&view(&ranges), |_| false);
                     let complete = ranges.len() >= owners.iter().flatten().count();
                     for ((owner, claim), patched) in owners.iter_mut().zip(claims).zip(patched) {
-                        if owner.is_none() || (complete && !patched) {
+                        let doubted = claim.is_some_and(|port| doubts[usize::from(port)] > 0);
+                        if owner.is_none() || (complete && !patched && !doubted) {
                             *owner = claim.or(*owner);
                         }
+                    }
+                    for (port, doubt) in (0..).zip(&mut doubts) {
+                        let was_primary = before.iter().any(|it| *it.primary() == node(port));
+                        let replaced = was_primary && !owners.contains(&Some(port));
+                        *doubt = if replaced { 6 } else { doubt.saturating_sub(1) };
                     }
                 }
             }

@@ -27,7 +27,7 @@ use super::dispatch::Dispatcher;
 use crate::config::Deployment;
 use crate::slot::Slot;
 use crate::topology::{SentinelView, Shard, SlotTable, Topology};
-use crate::{Address, Config, Error, ErrorKind, Instant};
+use crate::{Address, Config, Error, ErrorKind, Instant, Outcome};
 
 #[derive(Debug)]
 pub(super) struct Discovery {
@@ -195,7 +195,12 @@ impl Discovery {
         let replies = answer.into_results();
         match question.interpret(replies, (&node, &identity), &cx.config) {
             Ok(finding) => self.handle_finding(node, finding, dispatcher, cx),
-            Err(error) => self.round.failures.push(error.at(&node).without_command()),
+            Err(error) => {
+                if (error.kind(), error.outcome()) == (ErrorKind::Timeout, Outcome::Unknown) {
+                    self.pace.rest(cx);
+                }
+                self.round.failures.push(error.at(&node).without_command());
+            }
         }
         // Among sentinels, a slower one may know of a later failover.
         let satisfied = self.round.informed && dispatcher.router.sentinels.is_empty();
@@ -318,11 +323,10 @@ fn summarize(mut failures: Vec<Error>) -> Error {
     let error = match <[Error; 1]>::try_from(failures) {
         Ok([only]) => only,
         Err(failures) => {
-            let describe =
-                |error: Error| format!("{}", error.with_outcome(crate::Outcome::NotExecuted));
+            let describe = |error: Error| format!("{}", error.with_outcome(Outcome::NotExecuted));
             let each: Vec<String> = failures.into_iter().map(describe).collect();
             Error::new(kind, format!("no seed could be used: {}", each.join("; ")))
         }
     };
-    error.with_kind(kind).with_outcome(crate::Outcome::NotExecuted)
+    error.with_kind(kind).with_outcome(Outcome::NotExecuted)
 }

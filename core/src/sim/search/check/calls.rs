@@ -1,5 +1,6 @@
 //! The rules that each call must keep.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Evidence, Rule, Verdict};
@@ -121,11 +122,19 @@ fn overdue(_: &Evidence<'_>, call: &Call, _: &Op) -> Option<String> {
     (taken > call.allowed).then(|| format!("took {taken:?} of the {:?} allowed", call.allowed))
 }
 
+/// How many of the client's sends during `call` got no further than their `ASKING`.
+fn cut_short(evidence: &Evidence<'_>, call: &Call) -> usize {
+    let own = evidence.log.requests.iter().filter(|it| evidence.host(it) == call.client.host);
+    let last_on_each: BTreeMap<_, _> = own.map(|request| (request.link, request)).collect();
+    let during = |request: &Request| (call.started..call.ended).contains(&request.written);
+    last_on_each.into_values().filter(|request| request.is("ASKING") && during(request)).count()
+}
+
 /// Before its deadline, a call may fail only for a reason that rules out trying again.
 fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     let error = op.error()?;
     let sends = evidence.sends(op);
-    let spent = op.token.is_none() || sends.len() >= MAX_SENDS;
+    let spent = || op.token.is_none() || sends.len() + cut_short(evidence, call) >= MAX_SENDS;
     let block = call.kind.block_time();
     let fair = match error.kind() {
         // A watch is several calls with a timeout each, and is lost with its connection.
@@ -139,10 +148,10 @@ fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<Strin
         ErrorKind::ConnectionLost => {
             let writes = op.writes || call.is_transaction();
             let in_doubt = writes && !call.at_least_once && error.outcome() == Outcome::Unknown;
-            in_doubt || spent
+            in_doubt || spent()
         }
-        ErrorKind::Server => error.code() == Some("WRONGTYPE") || spent,
-        ErrorKind::Redirect => spent,
+        ErrorKind::Server => error.code() == Some("WRONGTYPE") || spent(),
+        ErrorKind::Redirect => spent(),
         _ => false,
     };
     (!fair).then(|| format!("was given up after {} sends, with time left", sends.len()))
