@@ -172,11 +172,8 @@ impl Engine {
 
     /// The result of a call, if it has one. The call is then forgotten.
     pub fn take(&mut self, call: CallId) -> Option<Completion> {
-        if !self.is_finished(call) {
+        if !self.claim(call) {
             return None;
-        }
-        if self.cx.completions.back() == Some(&call) {
-            self.cx.completions.pop_back();
         }
         let calls = &mut self.dispatcher.ledger.calls;
         Some(Completion::new(calls.remove(call)?, |list| calls.recycle(list)))
@@ -190,6 +187,16 @@ impl Engine {
             .calls
             .get(call)
             .is_some_and(|it| it.unfinished == 0 && it.owner == Owner::User)
+    }
+
+    /// Like [`is_finished`](Self::is_finished), for a caller who then needs no completion to say so.
+    #[inline]
+    pub(crate) fn claim(&mut self, call: CallId) -> bool {
+        let finished = self.is_finished(call);
+        if finished && self.cx.completions.back() == Some(&call) {
+            self.cx.completions.pop_back();
+        }
+        finished
     }
 
     /// Reads the topology again, as soon as the rate limit allows.

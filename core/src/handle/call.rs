@@ -91,7 +91,7 @@ impl<'a> Pending<'a> {
         let (id, turn, _stale) = hub.update(|state, now| {
             state.at_stake |= !work.is_repeatable(options);
             let id = state.engine.submit(now, work, options);
-            match state.engine.is_finished(id) {
+            match state.engine.claim(id) {
                 false => (id, Turn::Waits, state.caller(id).replace(waker.clone())),
                 true if state.is_time_to_yield() => (id, Turn::Yields, None),
                 true => (id, Turn::Looks, None),
