@@ -276,16 +276,13 @@ impl<T> Connection<T> {
         self.fifo.front().filter(|sent| sent.unusual.is_none())?.owner.as_ref()
     }
 
-    /// Takes the [next owner](Self::next_owner)'s reply off `input`, with its bytes, if it is a
-    /// common one.
+    /// Takes the [next owner](Self::next_owner)'s reply off `input`, if it is a common one.
     #[inline(always)]
-    pub(crate) fn receive_common<'a>(
-        &mut self,
-        input: &mut &'a [u8],
-    ) -> Option<(Common<'a>, &'a [u8])> {
+    pub(crate) fn receive_common<'a>(&mut self, input: &mut &'a [u8]) -> Option<Common<'a>> {
         let (reply, used) = self.decoder.peek_common(input)?;
+        *input = &input[used..];
         self.pop();
-        Some((reply, input.split_off(..used)?))
+        Some(reply)
     }
 
     /// Decodes `input` up to the next thing that the owner must know of.

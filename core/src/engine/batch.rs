@@ -209,7 +209,8 @@ impl Replies {
             return Err(error.with_outcome(Outcome::Unknown));
         }
         match &mut self.results {
-            Form::Packed(packed) => convert(packed.take(index))
+            Form::Packed(packed) => packed
+                .take(index, convert)
                 .map_err(|error| error.in_reading(packed.command(index).name())),
             Form::Listed(requests) => requests[index].read(convert),
         }
@@ -228,7 +229,7 @@ impl Replies {
     /// Every result, in the order of the commands. A reply that was taken reads as null.
     pub fn into_results(mut self) -> impl ExactSizeIterator<Item = Result<Value, Error>> {
         (0..self.len()).map(move |index| match &mut self.results {
-            Form::Packed(packed) => Ok(packed.take(index)),
+            Form::Packed(packed) => packed.take(index, Ok),
             Form::Listed(requests) => requests[index].take_result(),
         })
     }

@@ -126,10 +126,10 @@ impl Ledger {
         while let Some(&RequestId { call: id, index }) = connection.next_owner()
             && let Some(call) = self.calls.get_as_is(id)
             && (call.extra.is_none() && call.awaits(index))
-            && let Some((reply, bytes)) = connection.receive_common(&mut rest)
+            && let Some(reply) = connection.receive_common(&mut rest)
         {
             match &mut call.packed {
-                Some(packed) => packed.handle_common(index as usize, reply, bytes, node),
+                Some(packed) => packed.handle_common(index as usize, reply, node),
                 None => {
                     let state = &mut call.requests[index as usize].state;
                     state.advance(State::Done(Ok(reply.to_value()), Some(node)));

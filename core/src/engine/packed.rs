@@ -23,10 +23,10 @@ const SMALL: usize = 1024;
 pub(super) struct Packed {
     entries: Vec<Entry>,
     commands: Vec<u8>,
-    /// Small replies, undecoded, in the order in which they came.
-    raw: Vec<u8>,
+    /// The replies that are short strings, side by side.
+    texts: Vec<u8>,
     /// The other replies.
-    decoded: Vec<Value>,
+    values: Vec<Value>,
     answered_by: Answerers,
     pub(super) writes: bool,
 }
@@ -44,10 +44,13 @@ enum Stage {
     Parked,
     Queued(LinkId),
     Sent(LinkId),
-    /// Answered, at this offset in `raw`.
-    Raw(u32),
-    /// Answered, at this index in `decoded`.
-    Decoded(u32),
+    /// Answered, with this stretch of `texts`.
+    Text {
+        start: u32,
+        len: u16,
+    },
+    /// Answered, at this index in `values`.
+    Value(u32),
     Taken,
 }
 
@@ -94,7 +97,7 @@ impl Packed {
 
     /// Has `enqueue` queue each command in turn, given its index, slot and size, until it cannot.
     /// Returns how many it did.
-    #[inline]
+    #[inline(always)]
     pub(super) fn launch(
         &mut self,
         mut enqueue: impl FnMut(u32, Slot, usize) -> Option<LinkId>,
@@ -125,23 +128,25 @@ impl Packed {
         self.entries[index].stage = Stage::Sent(link);
     }
 
-    /// Keeps a reply that is `bytes` on the wire.
     #[inline(always)]
-    pub(super) fn handle_common(&mut self, index: usize, reply: Common, bytes: &[u8], by: NodeId) {
-        let (Ok(at), ..=SMALL) = (u32::try_from(self.raw.len()), bytes.len()) else {
-            return self.handle_value(index, reply.to_value(), by);
-        };
-        if at == 0 {
-            // A pipeline's replies tend to be alike, but one long one should not claim much.
-            self.raw.reserve(self.len() * bytes.len().min(128));
+    pub(super) fn handle_common(&mut self, index: usize, reply: Common<'_>, by: NodeId) {
+        match (reply, u32::try_from(self.texts.len())) {
+            (Common::Bulk(text), Ok(start)) if text.len() <= SMALL => {
+                if start == 0 {
+                    // A pipeline's replies tend to be alike, but one long one should not claim much.
+                    self.texts.reserve(self.len() * text.len().min(128));
+                }
+                self.texts.extend_from_slice(text);
+                self.answer(index, Stage::Text { start, len: text.len() as u16 }, by);
+            }
+            _ => self.handle_value(index, reply.to_value(), by),
         }
-        self.raw.extend_from_slice(bytes);
-        self.answer(index, Stage::Raw(at), by);
     }
 
+    #[inline]
     pub(super) fn handle_value(&mut self, index: usize, reply: Value, by: NodeId) {
-        self.answer(index, Stage::Decoded(self.decoded.len() as u32), by);
-        self.decoded.push(reply);
+        self.answer(index, Stage::Value(self.values.len() as u32), by);
+        self.values.push(reply);
     }
 
     #[inline(always)]
@@ -159,26 +164,29 @@ impl Packed {
         if let Answerers::One(node) = self.answered_by { Some(node) } else { None }
     }
 
-    /// A copy of a command's reply, or null.
     #[inline(always)]
+    fn text(&self, start: u32, len: u16) -> Value {
+        Common::Bulk(&self.texts[start as usize..][..len.into()]).to_value()
+    }
+
+    /// A copy of a command's reply, or null.
     pub(super) fn reply(&self, index: usize) -> Value {
         match self.entries[index].stage {
-            Stage::Raw(at) => Common::read(&self.raw[at as usize..], u64::MAX)
-                .map_or(Value::Null, |(reply, _)| reply.to_value()),
-            Stage::Decoded(at) => self.decoded[at as usize].clone(),
+            Stage::Text { start, len } => self.text(start, len),
+            Stage::Value(at) => self.values[at as usize].clone(),
             _ => Value::Null,
         }
     }
 
-    /// A command's reply, which leaves null behind.
+    /// Gives a command's reply to `read`, and leaves null behind.
     #[inline(always)]
-    pub(super) fn take(&mut self, index: usize) -> Value {
-        let reply = match self.entries[index].stage {
-            Stage::Decoded(at) => mem::take(&mut self.decoded[at as usize]),
-            _ => self.reply(index),
-        };
-        self.entries[index].stage = Stage::Taken;
-        reply
+    pub(super) fn take<T>(&mut self, index: usize, read: impl FnOnce(Value) -> T) -> T {
+        // With a call in each arm, the value is built where it is read from, and never moved.
+        match mem::replace(&mut self.entries[index].stage, Stage::Taken) {
+            Stage::Text { start, len } => read(self.text(start, len)),
+            Stage::Value(at) => read(mem::take(&mut self.values[at as usize])),
+            _ => read(Value::Null),
+        }
     }
 
     /// The requests that the entries stand for, each as far on as its entry is.
@@ -191,7 +199,7 @@ impl Packed {
                 Stage::Parked => State::Parked,
                 Stage::Queued(link) => State::Queued(link, Manner::Owner),
                 Stage::Sent(link) => State::Sent(link, Manner::Owner),
-                _ => State::Done(Ok(self.take(index)), self.answered_by()),
+                _ => State::Done(self.take(index, Ok), self.answered_by()),
             };
             let body = Body::Command(self.command(index));
             requests.push(Request { state, ..Request::new(body, Route::At(Place::Slot(slot))) });

@@ -20,7 +20,7 @@ impl<'a> Common<'a> {
     /// The value that starts `input` and its length, if it is one of these, has all arrived and
     /// takes `limit` bytes at most. Anything else goes the long way.
     #[inline(always)]
-    pub(crate) fn read(input: &'a [u8], limit: u64) -> Option<(Self, usize)> {
+    pub(super) fn read(input: &'a [u8], limit: u64) -> Option<(Self, usize)> {
         let digit = |byte: u8| usize::from(byte - b'0');
         let bulk = |start: usize, len: usize| {
             let (text, end) = input.get(start..start + len + 2)?.split_at(len);

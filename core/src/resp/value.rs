@@ -51,6 +51,7 @@ pub enum Value {
 
 impl Value {
     /// Whether this is [`Value::Null`].
+    #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }

@@ -91,11 +91,12 @@ impl<T: FromValue> FromValue for Option<T> {
 
     #[inline]
     fn from_value(value: Value) -> Result<Self, Error> {
-        match value {
-            Value::Null => Ok(None),
-            Value::Attributed { value, .. } => Self::from_value(*value),
-            other => T::from_value(other).map(Some),
+        let mut bare = &value;
+        while let Value::Attributed { value, .. } = bare {
+            bare = value;
         }
+        // Looking without taking apart spares the usual reply a move.
+        if bare.is_null() { Ok(None) } else { T::from_value(value).map(Some) }
     }
 }
 
