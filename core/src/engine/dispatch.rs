@@ -239,13 +239,13 @@ impl Dispatcher {
 
     fn handle_reply(
         &mut self,
-        link: LinkId,
+        on: LinkId,
         id: RequestId,
         reply: Result<Value, Abort>,
         cx: &mut Context,
     ) {
         let Ledger { calls, network, .. } = &mut self.ledger;
-        let link = &mut network.links[link];
+        let link = &mut network.links[on];
         let (by, node) = (link.node, &mut network.nodes[link.node]);
         link.failures = 0;
         node.counters.replies += 1;
@@ -268,7 +268,16 @@ impl Dispatcher {
             Err(abort) => Verdict::of_abort(&call.requests[index], abort, &node.address),
         };
         match verdict.refusal {
-            Some(refusal) => self.handle_setback(id, Setback::Refused(refusal), verdict.error, cx),
+            Some(refusal) => {
+                // The server hangs up next, and a second try must not race with that.
+                let is_last = refusal == Refusal::Unblocked;
+                self.handle_setback(id, Setback::Refused(refusal), verdict.error, cx);
+                if is_last {
+                    let reason =
+                        "the server has changed role, and ends the connections that were blocked";
+                    self.close(on, Error::new(ErrorKind::ConnectionLost, reason), cx);
+                }
+            }
             None => self.ledger.conclude(id, Err(verdict.error), Some(by), cx),
         }
     }

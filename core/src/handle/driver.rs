@@ -252,7 +252,10 @@ impl Driver {
         let fired = self.timer.take_if(|(_, sleep)| sleep.as_mut().poll(cx).is_ready()).is_some();
         if fired {
             self.wakers.shrink_to(CROWD);
-            self.hub.lock().shrink();
+            let mut state = self.hub.lock();
+            state.shrink();
+            // What was backing off is due, and may be a write.
+            state.at_stake = true;
         }
         fired
     }

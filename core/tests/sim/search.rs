@@ -59,6 +59,7 @@ fn rare_runs_keep_the_guarantees_too() {
         (54_660, "only a seed leads past a primary that is cut off"),
         (77_772, "a primary that was cut off from clients is promoted again"),
         (81_503, "a refresh is given up just after its question was sent"),
+        (102_390, "a slot that a scan is following moves on and starts back"),
     ] {
         if let Err(failure) = explore(seed) {
             panic!("{what}: {failure}");

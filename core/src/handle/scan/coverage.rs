@@ -12,8 +12,10 @@ use crate::slot::Slot;
 /// What one node says of its own slots, from `CLUSTER NODES`.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Holdings {
+    id: String,
     owned: Vec<bool>,
-    importing: Vec<Slot>,
+    /// With the id of each slot's source.
+    importing: BTreeMap<Slot, String>,
     migrating: BTreeMap<Slot, Address>,
 }
 
@@ -21,7 +23,7 @@ impl Holdings {
     pub(super) fn owning(slots: impl IntoIterator<Item = Slot>) -> Self {
         let mut owned = vec![false; Slot::COUNT.into()];
         slots.into_iter().for_each(|slot| owned[slot.index()] = true);
-        Self { owned, importing: Vec::new(), migrating: BTreeMap::new() }
+        Self { id: String::new(), owned, importing: BTreeMap::new(), migrating: BTreeMap::new() }
     }
 
     /// Reads what the node at `source` answered. `known` picks the spelling of another's address.
@@ -33,8 +35,9 @@ impl Holdings {
         let slot = |number: &str| Slot::new(number.parse().ok()?);
         let is_myself =
             |line: &&str| line.split(' ').nth(2).is_some_and(|flags| flags.contains("myself"));
-        let mut holdings = Self::owning([]);
-        for word in text.lines().find(is_myself)?.split(' ').skip(8) {
+        let mut words = text.lines().find(is_myself)?.split(' ');
+        let mut holdings = Self { id: words.next()?.into(), ..Self::owning([]) };
+        for word in words.skip(7) {
             let mark =
                 word.strip_prefix('[').and_then(|word| word.strip_suffix(']')).unwrap_or_default();
             if let Some((number, id)) = mark.split_once("->-") {
@@ -46,8 +49,8 @@ impl Holdings {
                 let target =
                     by_name.filter(&known).or(source.announced(host, port.parse().ok()?))?;
                 holdings.migrating.insert(slot(number)?, target);
-            } else if let Some((number, _)) = mark.split_once("-<-") {
-                holdings.importing.push(slot(number)?);
+            } else if let Some((number, id)) = mark.split_once("-<-") {
+                holdings.importing.insert(slot(number)?, id.into());
             } else {
                 let (first, last) = word.split_once('-').unwrap_or((word, word));
                 holdings.owned.get_mut(slot(first)?.index()..=slot(last)?.index())?.fill(true);
@@ -60,8 +63,11 @@ impl Holdings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Progress {
     Unseen,
-    /// Its source has been scanned, and some keys may have gone to this node first.
-    Chasing(Address),
+    /// The node with the id `source` has been scanned, and some keys may have gone to `target` first.
+    Chasing {
+        source: String,
+        target: Address,
+    },
     Seen,
 }
 
@@ -74,8 +80,10 @@ pub(super) struct Claim(Vec<(Slot, Stake)>);
 
 #[derive(Debug)]
 struct Stake {
-    as_target: bool,
-    leaks_to: Option<Address>,
+    /// The id of the node that was scanned first. An import from any other is a later migration.
+    chased_from: Option<String>,
+    /// Where the slot stands when this scan ends.
+    outcome: Progress,
 }
 
 impl Coverage {
@@ -90,7 +98,7 @@ impl Coverage {
     ) -> impl Iterator<Item = Address> {
         Slot::all().zip(&self.0).filter_map(move |(slot, progress)| match progress {
             Progress::Unseen => owner(slot),
-            Progress::Chasing(target) => Some(target.clone()),
+            Progress::Chasing { target, .. } => Some(target.clone()),
             Progress::Seen => None,
         })
     }
@@ -100,19 +108,19 @@ impl Coverage {
         let chased = self
             .0
             .iter_mut()
-            .filter(|it| matches!(it, Progress::Chasing(target) if target == node));
+            .filter(|it| matches!(it, Progress::Chasing { target, .. } if target == node));
         chased.for_each(|progress| *progress = Progress::Unseen);
     }
 
     /// Begins a scan of `node`. Whatever it does not cover must be scanned again from the start.
     pub(super) fn claim(&mut self, node: &Address, holdings: &Holdings) -> Claim {
         let stake = |(slot, progress): (Slot, &Progress)| {
-            let as_target = match progress {
-                Progress::Unseen => false,
-                Progress::Chasing(target) if target == node => true,
-                Progress::Chasing(_) | Progress::Seen => return None,
+            let chased_from = match progress {
+                Progress::Unseen => None,
+                Progress::Chasing { source, target } if target == node => Some(source.clone()),
+                Progress::Chasing { .. } | Progress::Seen => return None,
             };
-            Some((slot, Stake { as_target, leaks_to: None }))
+            Some((slot, Stake { chased_from, outcome: Progress::Seen }))
         };
         let mut claim = Claim(Slot::all().zip(&self.0).filter_map(stake).collect());
         claim.check(holdings);
@@ -123,7 +131,7 @@ impl Coverage {
     /// Ends a scan that reached the end of its cursor.
     pub(super) fn settle(&mut self, claim: Claim) {
         for (slot, stake) in claim.0 {
-            self.0[slot.index()] = stake.leaks_to.map_or(Progress::Seen, Progress::Chasing);
+            self.0[slot.index()] = stake.outcome;
         }
     }
 }
@@ -141,9 +149,12 @@ impl Claim {
     pub(super) fn check(&mut self, holdings: &Holdings) {
         self.0.retain_mut(|(slot, stake)| {
             if let Some(target) = holdings.migrating.get(slot) {
-                stake.leaks_to = Some(target.clone());
+                stake.outcome =
+                    Progress::Chasing { source: holdings.id.clone(), target: target.clone() };
             }
-            holdings.owned[slot.index()] || (stake.as_target && holdings.importing.contains(slot))
+            let source = holdings.importing.get(slot);
+            holdings.owned[slot.index()]
+                || (source.is_some() && source == stake.chased_from.as_ref())
         });
     }
 }
@@ -175,6 +186,15 @@ mod tests {
         claim.check(&holdings("0-16383"));
         coverage.settle(claim);
         assert_eq!(coverage.remaining(|_| Some(node(1))).count(), 1);
+    }
+
+    #[test]
+    fn a_target_that_imports_the_slot_from_elsewhere_by_now_does_not_cover_it() {
+        let mut coverage = Coverage::new();
+        let claim = coverage.claim(&node(1), &holdings("0-16383 [7->-bb]"));
+        coverage.settle(claim);
+        assert!(coverage.claim(&node(2), &holdings("[7-<-cc]")).is_empty());
+        assert_eq!(next(&coverage), Some(node(1)));
     }
 
     #[test]

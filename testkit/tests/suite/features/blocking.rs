@@ -140,3 +140,19 @@ fn closing_the_client_ends_a_pop_that_would_block_for_ever() {
     });
     wait_for_blocked(&server, 0);
 }
+
+#[test]
+fn a_pop_that_a_change_of_role_ends_is_not_sent_again_on_the_doomed_connection() {
+    use testkit::{Action, ScriptedServer};
+
+    let first = std::sync::OnceLock::new();
+    let server = ScriptedServer::start(move |request| match request.is("BLPOP") {
+        false => request.as_standalone(),
+        true if first.set(request.connection).is_ok() => Action::error(
+            "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+        ),
+        true if first.get() == Some(&request.connection) => Action::Close,
+        true => Action::raw("*2\r\n$4\r\njobs\r\n$3\r\njob\r\n"),
+    });
+    assert_eq!(pop(&connect(patient(&server.url())), "jobs").unwrap(), "job");
+}
