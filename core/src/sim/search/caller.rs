@@ -323,6 +323,11 @@ impl Caller {
         self.command(kind, op, Terms { patience: Duration::MAX, ..Terms::DEFAULT }).await
     }
 
+    /// Makes a call that gives up on a dead connection soon after the client has.
+    pub(super) async fn attempt(&self, op: Op) -> Option<Value> {
+        self.single(op, Terms { timeout: TIMEOUT / 4, ..Terms::DEFAULT }).await
+    }
+
     pub(super) async fn get(&self, key: Bytes) -> Option<Value> {
         self.single(Op::get(key), Terms::DEFAULT).await
     }

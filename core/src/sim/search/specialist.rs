@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 
-use super::caller::{Caller, key};
+use super::caller::{Caller, TIMEOUT, key};
 use super::check::Verdict;
 use super::fan_out;
 use super::history::{Kind, Op, Token};
@@ -61,7 +61,7 @@ fn repeat(
         loop {
             let op = next(&mut caller);
             let (token, name) = (op.token, op.command.name().to_owned());
-            let succeeded = caller.perform(Kind::Single, op).await.is_some();
+            let succeeded = caller.attempt(op).await.is_some();
             if succeeded && caller.sim.with(|world| reached_primary(world, token)) {
                 break;
             }
@@ -139,6 +139,8 @@ fn pop(caller: Caller) -> BoxFuture<Verdict> {
         let limit = match sim.with(|world| needs_keepalive(world, caller.profile.host)) {
             true => KEEPALIVE,
             false if in_doubt => RESUBSCRIBE,
+            // Pops that wait in vain for replicas keep their connections, and may fill the pool.
+            false if caller.profile.wait_replicas > 0 => NEXT_JOB + TIMEOUT,
             false => NEXT_JOB,
         };
         let deadline = Deadline::new(&caller, limit);

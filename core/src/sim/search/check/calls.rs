@@ -175,7 +175,8 @@ fn ignored_ask(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> 
 /// after others the client may have nobody left to ask.
 fn ignored_silence(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     let (log, send) = (evidence.log, evidence.sends(op).first()?);
-    let (fault, due) = (log.notes.first()?.0, send.written.time + SUSPICION);
+    let fault = log.notes.first()?.0;
+    let due = send.written.time.max(fault.time) + SUSPICION;
     let is_silence = !matches!(call.kind, Kind::Blocking(_))
         && evidence.has_peers
         && log.notes.get(1).is_none_or(|(second, _)| second.time > due)
@@ -189,29 +190,38 @@ fn ignored_silence(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<Stri
     ignored.then(|| format!("met silence for {SUSPICION:?}, and no other node was asked why"))
 }
 
-fn hurt_by_others(_: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
-    let block = call.kind.block_time();
+/// Whether any send of `op`, or any reply to one, takes a while on a slow network.
+fn is_large(evidence: &Evidence<'_>, op: &Op) -> bool {
+    let is_long = |reply: &Value| reply.as_bytes().is_some_and(|it| it.len() >= 1000);
+    let has_long_reply = |send: &Request| send.run().is_some_and(|run| is_long(&run.reply));
+    op.value().is_some_and(is_long)
+        || evidence.sends(op).iter().any(|send| send.size >= 1000 || has_long_reply(send))
+}
+
+fn hurt_by_others(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    // Large values share the bandwidth with one another.
+    let is_slow = evidence.has_large_values() && call.ops.iter().any(|op| is_large(evidence, op));
+    let allowed = if is_slow { 2 * PROMPT } else { PROMPT } + call.kind.block_time();
     let taken = call.ended.time - call.started.time;
     let is_own_doing = |kind| {
         use ErrorKind::*;
         matches!(kind, Server | Conflict | QueueFull | Timeout | Partial | Unconfirmed)
     };
-    let hurt =
-        taken > PROMPT + block || op.error().is_some_and(|error| !is_own_doing(error.kind()));
+    let hurt = taken > allowed || op.error().is_some_and(|error| !is_own_doing(error.kind()));
     (call.sheltered && hurt)
         .then(|| format!("took {taken:?}, though nothing was wrong with its node"))
 }
 
 /// A small read may land behind a large reply, but is then repeated elsewhere, five times at most.
 fn held_up(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
-    let is_small = op.value()?.as_bytes().is_none_or(|it| it.len() < 1000);
+    op.value()?;
     let is_lone_read = call.kind == Kind::Single && !op.writes && op.token.is_some();
     let sends = evidence.sends(op);
     let is_direct = sends.len() < 6 && sends.iter().all(|it| it.refusal().is_none());
     let is_calm = evidence.log.notes.first().is_none_or(|(at, _)| *at > call.ended);
     let taken = call.ended.time - call.started.time;
     (call.client.large
-        && is_small
+        && !is_large(evidence, op)
         && is_lone_read
         && is_direct
         && (is_calm || call.sheltered)

@@ -58,7 +58,7 @@ pub(super) fn was_unconfirmable(evidence: &Evidence<'_>, call: &Call, op: &Op) -
     let log = evidence.log;
     let has_changed = log.promotions.len() + log.transfers.len() > 0 || log.relocations > 0;
     let is_vain = |wait: &&Request| {
-        wait.answer.as_ref().map_or(has_changed, |it| {
+        wait.answer.as_ref().filter(|it| it.at < call.ended).map_or(has_changed, |it| {
             matches!(it.reply, Value::Error(_))
                 || matches!(it.effect, Effect::Ran { deposed: true, .. })
                 || has_changed && wait.holders.len() < call.wait_replicas as usize

@@ -46,7 +46,7 @@ pub(super) fn check(evidence: &Evidence<'_>, client: &Profile) -> Verdict {
         // News of a promotion makes the client give up the refresh that it has under way.
         let outdated = || requests.iter().any(|it| tells_of_promotion(it, first, second));
         // One that is stuck behind a large reply is repeated on another connection.
-        let is_repeat = client.large && pair[0].link != pair[1].link;
+        let is_repeat = evidence.has_large_values() && pair[0].link != pair[1].link;
         if !over && !is_repeat && second.time - first.time < REFRESH_PATIENCE && !outdated() {
             return fail(
                 Rule::Gentle,

@@ -163,6 +163,11 @@ impl<'a> Evidence<'a> {
         Self { log, conditions, has_peers, history, sends, gets, waits }
     }
 
+    /// Any client may read what another wrote.
+    fn has_large_values(&self) -> bool {
+        self.history.clients.iter().any(|client| client.large)
+    }
+
     fn sends(&self, op: &Op) -> &[&'a Request] {
         op.token.map_or(&[], |token| &self.sends[token.0])
     }
