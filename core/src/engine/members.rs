@@ -45,6 +45,8 @@ enum Query {
     /// For an ACL that refuses that.
     Slots,
     Sentinel,
+    /// How many replicas the primary has, while no sentinel answers.
+    Role,
 }
 
 impl MemberLookup {
@@ -117,19 +119,20 @@ impl MemberLookup {
         }
     }
 
-    /// Calls do not wait for sentinels that are down.
+    /// Calls wait for sentinels that are down only if the primary has a replica that is not known.
     fn ask_sentinel(&mut self, dispatcher: &mut Dispatcher, cx: &mut Context) {
         let untried = dispatcher.sentinels().iter().filter(|it| !self.tried.contains(it));
         let is_up = |it: &&Address| {
             dispatcher.node(it).is_some_and(|it| it.is_connected() && !it.is_suspect())
         };
         let waiters = mem::take(&mut self.waiting);
-        match cx.choose(untried.filter(is_up)).cloned() {
-            Some(node) => self.ask(node, Query::Sentinel, waiters, dispatcher, cx),
-            None => {
-                self.tried.clear();
-                dispatcher.start_all(waiters, None, cx);
-            }
+        if let Some(node) = cx.choose(untried.filter(is_up)).cloned() {
+            return self.ask(node, Query::Sentinel, waiters, dispatcher, cx);
+        }
+        self.tried.clear();
+        match dispatcher.any_primary(cx) {
+            primary if dispatcher.is_suspect(&primary) => dispatcher.start_all(waiters, None, cx),
+            primary => self.ask(primary, Query::Role, waiters, dispatcher, cx),
         }
     }
 
@@ -145,6 +148,7 @@ impl MemberLookup {
             Query::Nodes => vec![cmd("CLUSTER").arg("NODES")],
             Query::Slots => vec![cmd("CLUSTER").arg("SLOTS")],
             Query::Sentinel => SentinelView::questions(cx.config().deployment.service()),
+            Query::Role => vec![cmd("ROLE")],
         };
         let id = dispatcher.ask(Owner::Members, &node, commands, cx);
         self.lookup = Some(Lookup { id, node, query, waiters });
@@ -160,8 +164,32 @@ impl MemberLookup {
         let Some(lookup) = self.lookup.take_if(|lookup| lookup.id == id) else { return };
         match lookup.query {
             Query::Sentinel => self.handle_sentinel(lookup, answer, dispatcher, cx),
+            Query::Role => self.handle_role(lookup, answer.into_value(), dispatcher, cx),
             _ => self.handle_cluster(lookup, answer.into_value(), dispatcher, cx),
         }
+    }
+
+    /// Only the count is used, since the sentinels may spell the replicas' addresses otherwise.
+    fn handle_role(
+        &mut self,
+        lookup: Lookup,
+        role: Result<Value, Error>,
+        dispatcher: &mut Dispatcher,
+        cx: &mut Context,
+    ) {
+        let known = dispatcher.topology().map_or(0, |it| it.shards()[0].replicas().len());
+        let role = role.unwrap_or_default();
+        let replicas = role.as_slice().and_then(|it| it.get(2)?.as_slice()).unwrap_or_default();
+        if replicas.len() <= known {
+            dispatcher.start_all(lookup.waiters, None, cx);
+            return self.advance(dispatcher, cx);
+        }
+        let reason = "the primary has a replica that is not known, and no sentinel answers";
+        let error = Error::new(ErrorKind::Connect, reason).at(&lookup.node);
+        lookup.waiters.iter().for_each(|&id| dispatcher.set_last_error(id, &error));
+        cx.notify(Notice::Stale(None));
+        self.retry.set_by(cx.after_jittered(RETRY));
+        self.try_another(lookup, dispatcher, cx);
     }
 
     fn handle_sentinel(

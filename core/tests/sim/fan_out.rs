@@ -1,8 +1,9 @@
 //! Commands for every primary or every node, while the members change.
 
 use slotwise_core::Commands;
+use slotwise_core::sim::{Node, Partition, Sim};
 
-use crate::{line, on_cluster, secs};
+use crate::{line, on_cluster, play, secs};
 
 #[test]
 fn a_fan_out_reaches_a_new_primary_that_is_importing_its_first_slot() {
@@ -44,4 +45,43 @@ fn a_command_for_every_node_works_soon_after_the_cluster_drops_a_dead_replica() 
         assert_eq!(sim.executed(&command), 5);
         Ok(())
     });
+}
+
+#[test]
+fn a_command_for_every_node_does_not_run_twice_on_a_replica_that_is_promoted() {
+    for stage in
+        [(|seed| Sim::cluster(seed, 3, 1)) as fn(u64) -> Sim, |seed| Sim::sentinel(seed, 1)]
+    {
+        play(stage, async |sim, client| {
+            let primary = sim.owner("n");
+            let (replica, command) = (primary.replicas().remove(0), line("ACL DELUSER visitor"));
+            client.incr("n").await?;
+            primary.crash();
+
+            assert!(client.call::<()>(command.clone()).await.is_err());
+            assert_eq!(replica.executed(&command), 1);
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_command_for_every_node_needs_a_sentinel_only_for_a_replica_that_is_not_known() {
+    play(
+        |seed| Sim::sentinel(seed, 1),
+        async |sim, client| {
+            let command = line("ACL DELUSER visitor");
+            sim.sentinels().iter().for_each(|it| it.partition(Partition::Clients));
+            client.call::<()>(command.clone()).await?;
+            assert_eq!(sim.executed(&command), 2);
+
+            let replica = sim.owner("n").add_replica();
+            sim.settle().await;
+            assert!(client.call::<()>(command.clone()).await.is_err());
+            sim.sentinels().iter().for_each(Node::heal);
+            client.call::<()>(command.clone()).await?;
+            assert_eq!((sim.executed(&command), replica.executed(&command)), (5, 1));
+            Ok(())
+        },
+    );
 }
