@@ -7,11 +7,11 @@ use super::ids::NodeId;
 use super::nodes::{Effect, Node, Nodes};
 use super::output::{Event, NodeRole};
 use super::request::{Route, SendAs};
-use crate::Address;
 use crate::config::{Deployment, ReadFrom};
 use crate::slot::Slot;
 use crate::sorted::SortedMap;
 use crate::topology::{Place, SlotMap, SlotTable, Topology};
+use crate::{Address, Instant};
 
 /// The topology, with its addresses resolved to nodes.
 ///
@@ -61,10 +61,11 @@ impl Router {
         self.table_mut().into_iter().for_each(SlotTable::begin_refresh);
     }
 
-    pub(super) fn handle_map(&mut self, map: &SlotMap, nodes: &mut Nodes) -> bool {
+    pub(super) fn handle_map(&mut self, map: &SlotMap, nodes: &mut Nodes, now: Instant) -> bool {
         self.topology.get_or_insert_with(|| Arc::new(Topology::Cluster(SlotTable::new())));
         let Some(table) = self.table_mut() else { return false };
-        let changed = table.handle_map(map, |it| nodes.is_suspect(it));
+        let changed =
+            table.handle_map(map, |it| nodes.find(it).is_some_and(|it| it.is_failing(now)));
         nodes.set_cluster_ids(table.ids());
         changed
     }
@@ -211,8 +212,8 @@ impl Router {
 
     /// The replicas of the primaries that are suspect, or may be cut off from them; `None` if none is.
     pub(super) fn failover_candidates(&self, nodes: &Nodes) -> Option<Vec<Address>> {
-        let is_failing = |node: &Node| node.is_suspect() || node.is_unconfirmed();
-        let mut failing = self.shards.iter().filter(|it| is_failing(&nodes[it.primary])).peekable();
+        let is_doubted = |node: &Node| node.is_suspect() || node.is_unconfirmed();
+        let mut failing = self.shards.iter().filter(|it| is_doubted(&nodes[it.primary])).peekable();
         failing.peek()?;
         let replicas = failing.flat_map(|shard| &shard.replicas);
         Some(replicas.map(|&id| nodes[id].address().clone()).collect())

@@ -239,6 +239,8 @@ pub fn decide(setback: &Setback, attempt: &Attempt<'_>, now: Instant, entropy: u
     }
 
     let (to, cost, repair) = match setback {
+        // The slot's owner would at once send it back to the node that could not take it.
+        Unsent if attempt.asking => (Target::Owner, Cost::Time, Repair::None),
         // What goes after NOSCRIPT is the source, which cannot be refused in that way again.
         Unsent | Recalled | Refused(NoScript) => (Target::Owner, Cost::Nothing, Repair::None),
         Lost | Unreadable => (Target::Owner, Cost::Send, Repair::None),

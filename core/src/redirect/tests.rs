@@ -180,9 +180,12 @@ fn an_unreadable_reply_is_not_asked_for_again() {
 }
 
 #[test]
-fn an_ask_that_could_not_be_followed_costs_no_attempt() {
+fn an_ask_that_could_not_be_followed_costs_time_and_no_attempt() {
     let setbacks: Vec<_> = (0..99).flat_map(|_| [refused("ASK 3 :2"), Setback::Unsent]).collect();
-    assert_eq!(after(&setbacks, |it| it.asking = true).tried, Tried::default());
+    assert_eq!(
+        after(&setbacks, |it| it.asking = true).tried,
+        Tried { waits: 99, ..Tried::default() }
+    );
 }
 
 #[test]

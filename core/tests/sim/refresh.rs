@@ -139,3 +139,26 @@ fn a_client_that_only_publishes_leaves_a_cut_off_primary_within_its_refresh_inte
         Ok(())
     });
 }
+
+#[test]
+fn a_cut_off_primary_that_was_believed_in_its_successors_outage_is_left_when_it_refuses() {
+    on_cluster(async |sim, _| {
+        let client = sim.connect("redis://node0.sim").await?;
+        sim.owner("{b}").partition(Partition::Peers);
+        sim.sleep(ms(10)).await;
+        sim.settle().await;
+        await_write(sim, &client, "{b}n", secs(4)).await;
+
+        // With its owner silent, the slot goes to whichever node a map names.
+        let (successor, caller) = (sim.owner("{b}"), client.clone());
+        successor.partition(Partition::Clients);
+        sim.spawn(async move { caller.incr("{b}n").await });
+        while client.shards().iter().any(|shard| *shard.primary() == successor.address()) {
+            assert!(sim.elapsed() < secs(60), "the seed was never asked");
+            sim.sleep(ms(10)).await;
+        }
+        successor.heal();
+        await_write(sim, &client, "{b}n", ms(1500)).await;
+        Ok(())
+    });
+}

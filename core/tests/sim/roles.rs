@@ -1,7 +1,7 @@
 //! A primary and its replica swap roles, and no cluster or sentinel says so.
 
 use slotwise_core::sim::{Node, Partition, Sim};
-use slotwise_core::{Commands, Config, Error, Protocol, cmd};
+use slotwise_core::{Commands, Config, Error, Options, Protocol, cmd};
 
 use crate::{Client, await_message, await_write, line, ms, play, secs};
 
@@ -105,4 +105,63 @@ fn a_subscription_moves_with_the_clients_commands_and_is_told_of_the_gap() {
         assert_eq!(successor.executed(&cmd("SUBSCRIBE")), 1);
         Ok(())
     });
+}
+
+#[test]
+fn a_frozen_server_among_a_names_addresses_does_not_hold_up_the_search() {
+    play(
+        |seed| Sim::replicated(seed, 2),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            client.incr("n").await?;
+            sim.nodes()[2].promote();
+            sim.nodes()[1].freeze();
+            await_write(sim, &client, "n", ms(1500)).await;
+            Ok(())
+        },
+    );
+}
+
+#[test]
+fn a_demotion_that_only_a_wait_has_met_moves_the_other_calls_too() {
+    play(
+        |seed| Sim::replicated(seed, 1),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            let writer = client.with(Options::new().wait_replicas(2));
+            let write = sim.spawn(async move { writer.incr("n").await });
+            sim.sleep(ms(20)).await;
+            let (successor, _) = swap_roles(sim).await?;
+            assert!(write.await.is_err());
+
+            sim.sleep(secs(1)).await;
+            client.call::<()>(line("PUBLISH news hi")).await?;
+            assert_eq!(successor.executed(&cmd("PUBLISH")), 1);
+            Ok(())
+        },
+    );
+}
+
+#[test]
+fn writes_that_wait_for_a_replica_leave_a_frozen_primary_as_soon_as_the_others_do() {
+    for start in (0..2000).step_by(250) {
+        play(
+            |seed| Sim::replicated(seed, 2),
+            async |sim, _| {
+                let client = sim.connect("redis://seed.sim").await?;
+                client.incr("n").await?;
+                sim.nodes()[0].freeze();
+                let (writer, clock) = (client.with(Options::new().wait_replicas(1)), sim.clone());
+                let writes = sim.spawn(async move {
+                    clock.sleep(ms(start)).await;
+                    while writer.incr("m").await.is_err() {}
+                });
+
+                let impatient = client.with(Options::new().timeout(ms(250)));
+                await_write(sim, &impatient, "n", secs(6)).await;
+                assert!(sim.timeout(ms(600), writes).await.is_some());
+                Ok(())
+            },
+        );
+    }
 }

@@ -1,12 +1,20 @@
 //! How soon service returns, with default settings.
 
-use slotwise_core::Commands;
 use slotwise_core::command::Wait;
+use slotwise_core::config::Pool;
+use slotwise_core::sim::{Partition, Task};
+use slotwise_core::{Commands, Options};
 
 use super::*;
 
 fn on_server(story: impl AsyncFn(&Sim, &Client) -> Result<(), Error>) {
     play(Sim::server, story);
+}
+
+/// Starts an endless pop, which ends with its job.
+fn pop(sim: &Sim, client: &Client, list: &'static str) -> Task<Result<Option<String>, Error>> {
+    let client = client.clone();
+    sim.spawn(async move { Ok(client.blpop(list, Wait::Forever).await?.map(|(_, job)| job)) })
 }
 
 #[test]
@@ -65,19 +73,15 @@ fn a_node_that_is_only_busy_is_dialled_once_for_each_connect_timeout() {
 #[test]
 fn an_endless_pop_moves_with_the_shared_connection_and_alone_is_ended_by_keepalive() {
     on_server(async |sim, client| {
-        let pop = || {
-            let client = client.clone();
-            sim.spawn(async move { client.blpop::<String>("jobs", Wait::Forever).await })
-        };
-        let moved = pop();
+        let moved = pop(sim, client, "jobs");
         sim.sleep(secs(1)).await;
         sim.owner("jobs").sever_connections();
         client.get::<i32>("n").await?;
         sim.sleep(ms(10)).await;
         client.rpush("jobs", "job").await?;
-        assert_eq!(sim.timeout(ms(500), moved).await.unwrap()?.unwrap().1, "job");
+        assert_eq!(sim.timeout(ms(500), moved).await.unwrap()?.unwrap(), "job");
 
-        let alone = pop();
+        let alone = pop(sim, client, "jobs");
         sim.sleep(secs(1)).await;
         sim.owner("jobs").sever_last_connection();
         assert_eq!(
@@ -86,6 +90,71 @@ fn an_endless_pop_moves_with_the_shared_connection_and_alone_is_ended_by_keepali
         );
         Ok(())
     });
+}
+
+#[test]
+fn a_pop_whose_job_was_sent_down_a_dead_path_is_not_left_to_keepalive() {
+    on_server(async |sim, client| {
+        let (node, busy) = (sim.owner("jobs"), client.clone());
+        node.sever_connections();
+        sim.spawn(async move { busy.incr("n").await });
+        sim.sleep(ms(500)).await;
+        let served = pop(sim, client, "jobs");
+        sim.sleep(ms(100)).await;
+        node.sever_last_connection();
+        sim.connect(sim.config()).await?.rpush("jobs", "job").await?;
+
+        let ended = sim.timeout(ms(4000), served).await.expect("it is still blocked");
+        assert_eq!(failure(ended), (ErrorKind::ConnectionLost, Outcome::Unknown));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_pop_on_a_node_that_is_importing_its_first_slot_ends_when_that_dies_in_silence() {
+    on_cluster(async |sim, client| {
+        let target = sim.add_primary();
+        let _migration = target.import("{b}");
+        sim.settle().await;
+        let pop = pop(sim, client, "{b}jobs");
+        sim.sleep(ms(100)).await;
+        target.partition(Partition::Everyone);
+
+        let ended = sim.timeout(secs(25), pop).await.expect("it is still blocked");
+        assert_eq!(failure(ended), (ErrorKind::ConnectionLost, Outcome::Unknown));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_pop_that_is_redirected_gives_back_its_first_connection() {
+    on_cluster(async |sim, _| {
+        let client = sim.connect(sim.config().pool(Pool::new().max_size(1))).await?;
+        let _migration = sim.owner("{c}").import("{b}");
+        let _pop = pop(sim, &client, "{b}jobs");
+        sim.sleep(ms(100)).await;
+
+        assert_eq!(sim.owner("{f}"), sim.owner("{b}"));
+        sim.timeout(ms(100), client.lease_for("{f}")).await.expect("the pool is full")?;
+        Ok(())
+    });
+}
+
+#[test]
+fn writes_that_wait_for_a_replica_return_within_600_ms_of_an_outage_too() {
+    for length in (1500..9000).step_by(130) {
+        on_cluster(async |sim, client| {
+            client.incr("n").await?;
+            let (writer, clock) = (client.with(Options::new().wait_replicas(1)), sim.clone());
+            let write = sim.spawn(async move {
+                clock.sleep(ms(100)).await;
+                while writer.incr("n").await.is_err() {}
+            });
+            sim.owner("n").outage(ms(length)).await;
+            assert!(sim.timeout(ms(600), write).await.is_some(), "after {length} ms");
+            Ok(())
+        });
+    }
 }
 
 #[test]

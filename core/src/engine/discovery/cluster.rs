@@ -158,6 +158,8 @@ impl SourcePicker {
             dispatcher.replace_cluster(map, cx);
             return true;
         }
+        // One that has been reset stays connected, and shows that it has gone only when it is asked.
+        self.hint = cx.choose(members.iter().filter(|it| !is_gone(it))).cloned();
         members.iter().for_each(|member| dispatcher.keep_connected(member, cx));
         false
     }

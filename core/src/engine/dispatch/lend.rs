@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{Deferred, Dispatcher};
+use super::{Call, Deferred, Dispatcher};
 use crate::engine::context::Context;
 use crate::engine::ids::{CallId, LeaseId, LinkId, NodeId, QueueId, RequestId};
 use crate::engine::request::{SendAs, State};
@@ -25,6 +25,10 @@ impl Dispatcher {
         let Some(call) = self.calls.get(id.call) else { return QueueId::Pool(node) };
         let (own, is_brief, is_new) =
             (call.borrowed_from(node), !call.waits_for_data(), !call.was_written());
+        if own.is_none() && call.requests().len() == 1 {
+            // A lone command has no more use for the link to a node that it has left.
+            self.give_back_all(id.call, cx);
+        }
         let is_first = !self.nodes[node].has_pool_waiters();
         if let Some(link) = own.or_else(|| is_first.then(|| self.borrow(id, node, 0, cx))?) {
             return QueueId::Link(link);
@@ -63,6 +67,11 @@ impl Dispatcher {
             .edit(node)
             .lend(id.call, uncounted, cx)
             .inspect(|&link| call.handle_borrowed(link))
+    }
+
+    pub(super) fn give_back_all(&mut self, id: CallId, cx: &mut Context) {
+        let links = self.calls.get_mut(id).map(Call::take_borrowed).unwrap_or_default();
+        links.into_iter().for_each(|link| self.give_back(link, cx));
     }
 
     pub(super) fn give_back(&mut self, link: LinkId, cx: &mut Context) {
@@ -157,12 +166,10 @@ impl Dispatcher {
     /// Has a call whose command was unblocked give up its link, if others wait for one.
     pub(super) fn make_way(&mut self, id: CallId, link: LinkId, cx: &mut Context) {
         let is_wanted = self.nodes[link.node].has_pool_waiters();
-        let Some(call) = self.calls.get_mut(id).filter(|call| is_wanted && call.can_be_recalled())
-        else {
-            return;
-        };
-        call.take_borrowed().into_iter().for_each(|link| self.give_back(link, cx));
-        self.serve_brief_waiters(link.node, 0, cx);
+        if is_wanted && self.calls.get(id).is_some_and(Call::can_be_recalled) {
+            self.give_back_all(id, cx);
+            self.serve_brief_waiters(link.node, 0, cx);
+        }
     }
 
     pub(super) fn expire_pool_waiters(&mut self, cx: &mut Context) {

@@ -238,7 +238,10 @@ impl Dispatcher {
     pub(super) fn repair(&mut self, repair: Repair, link: LinkId, cx: &mut Context) {
         match repair {
             Repair::None | Repair::Avoid => {}
-            Repair::Refresh => cx.notify(Notice::Stale(None)),
+            Repair::Refresh => {
+                self.nodes.edit(link.node).handle_refusal(cx.now());
+                cx.notify(Notice::Stale(None));
+            }
             Repair::Patch(slot, to) => {
                 if self.router.handle_moved(slot, &to, cx) {
                     self.sync_nodes(cx);

@@ -119,7 +119,7 @@ impl Dispatcher {
     }
 
     pub(in crate::engine) fn handle_slot_map(&mut self, map: &SlotMap, cx: &mut Context) {
-        match self.router.handle_map(map, &mut self.nodes) {
+        match self.router.handle_map(map, &mut self.nodes, cx.now()) {
             true => self.sync_nodes(cx),
             // Redirects may have changed the table first, and left requests queued behind.
             false => self.reroute(cx),

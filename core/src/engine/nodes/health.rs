@@ -4,14 +4,21 @@ use core::{mem, time::Duration};
 
 use crate::Instant;
 
+/// Long enough for the refresh that a refusal asks for to begin and end.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(1);
+
 #[derive(Debug, Default)]
 pub(super) struct Health {
     /// It has refused a dial or gone silent, and has not been heard from since.
     suspect: bool,
+    /// When it last became so.
+    suspected_at: Instant,
     /// It was a primary when its present connections were made, and is not now.
     demoted: bool,
     /// Until then, reads go elsewhere.
     avoid_until: Instant,
+    /// Until then, it counts as one that refuses its own slots.
+    refuses_until: Instant,
     /// Until then, it counts as one whose replicas do not confirm its writes.
     unconfirmed_until: Option<Instant>,
     sync: SyncState,
@@ -31,6 +38,10 @@ impl Health {
     #[inline]
     pub(super) fn is_suspect(&self) -> bool {
         self.suspect
+    }
+
+    pub(super) fn suspected_at(&self) -> Instant {
+        self.suspected_at
     }
 
     /// Whether it is silent and has a successor, so that no reply is worth waiting for.
@@ -65,7 +76,10 @@ impl Health {
     }
 
     /// Notes a failed dial or a silence. Returns whether the node has just become suspect.
-    pub(super) fn handle_failure(&mut self) -> bool {
+    pub(super) fn handle_failure(&mut self, now: Instant) -> bool {
+        if !self.suspect {
+            self.suspected_at = now;
+        }
         !mem::replace(&mut self.suspect, true)
     }
 
@@ -82,6 +96,14 @@ impl Health {
     /// Notes a new shared connection, which was made with the node's present role in mind.
     pub(super) fn handle_reconnected(&mut self) {
         self.demoted = false;
+    }
+
+    pub(super) fn handle_refusal(&mut self, now: Instant) {
+        self.refuses_until = now + REFUSAL_MEMORY;
+    }
+
+    pub(super) fn is_refusing(&self, now: Instant) -> bool {
+        now < self.refuses_until
     }
 
     pub(super) fn avoid_until(&mut self, until: Instant) {
@@ -105,7 +127,10 @@ mod tests {
     #[test]
     fn suspicion_and_recovery_are_each_reported_once() {
         let mut health = Health::default();
-        assert_eq!([health.handle_failure(), health.handle_failure()], [true, false]);
+        assert_eq!(
+            [health.handle_failure(Instant::ZERO), health.handle_failure(Instant::ZERO)],
+            [true, false]
+        );
         assert!(!health.serves_reads(Instant::ZERO));
         assert_eq!([health.handle_activity(), health.handle_activity()], [true, false]);
         assert!(health.serves_reads(Instant::ZERO));
@@ -114,7 +139,7 @@ mod tests {
     #[test]
     fn only_a_silent_node_that_was_demoted_is_superseded() {
         let mut health = Health::default();
-        health.handle_failure();
+        health.handle_failure(Instant::ZERO);
         health.handle_role(false, false);
         assert!(!health.is_superseded());
         health.handle_role(true, false);

@@ -275,9 +275,9 @@ impl Link {
                 && self.session().is_some_and(|it| !it.may_be_in_multi())
     }
 
-    /// Whether its connection has delivered anything since `then`.
-    pub(super) fn was_heard_since(&self, then: Instant) -> bool {
-        self.open().is_some_and(|open| then <= open.heard_at)
+    /// When its connection last delivered anything.
+    pub(super) fn heard_at(&self) -> Option<Instant> {
+        self.open().map(|open| open.heard_at)
     }
 
     /// `None` unless it is established.

@@ -14,6 +14,8 @@ pub(super) struct Recall {
     unanswered: u32,
     /// Those that the server says have hit, less the `UNBLOCKED`s that have come. Either can be first.
     undelivered: i32,
+    /// When the server said that the command was not blocked, if the link has been silent since.
+    missed_at: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,6 +52,9 @@ impl Recall {
     pub(super) fn handle_answer(&mut self, now: Instant, has_unblocked: bool) {
         self.unanswered -= 1;
         self.undelivered += i32::from(has_unblocked);
+        if !has_unblocked && matches!(self.state, State::Sent { is_exact: true, .. }) {
+            self.missed_at.get_or_insert(now);
+        }
         match self.state {
             _ if self.is_over() => self.state = State::None,
             State::Sent { is_exact: true, .. } if self.unanswered == 0 && has_unblocked => {
@@ -62,6 +67,7 @@ impl Recall {
     /// Notes that the link has delivered something, which may be the command's own reply.
     #[inline]
     pub(super) fn handle_activity(&mut self) {
+        self.missed_at = None;
         if let Some(at) = self.since() {
             self.state = State::Sent { at, is_exact: false };
         }
@@ -78,6 +84,11 @@ impl Recall {
     /// Whether none can still end a command, nor has ended one unseen.
     fn is_over(&self) -> bool {
         self.undelivered + self.unanswered as i32 <= 0
+    }
+
+    /// When the link counts as doubtful: its command has been answered, and the reply has not come.
+    pub(super) fn doubtful_at(&self) -> Option<Instant> {
+        self.missed_at.map(|at| at + REPLY_TIME)
     }
 
     /// When the link counts as dead, with its command known to have taken nothing.

@@ -15,8 +15,8 @@ const URGENT_BACKOFF: Duration = Duration::from_millis(400);
 #[derive(Debug, Default)]
 pub(super) struct PrimarySearch {
     state: State,
-    /// How many dials of this search have found nothing.
-    misses: u32,
+    /// How many dials this search has made.
+    dials: u32,
     /// When the last dial ended, in this search or an earlier one.
     last_dial: Option<Instant>,
     /// How far along a name's addresses the primary was last found.
@@ -28,7 +28,8 @@ enum State {
     #[default]
     Idle,
     Waiting(Timer),
-    Dialling,
+    /// Since then.
+    Dialling(Instant),
 }
 
 impl PrimarySearch {
@@ -45,9 +46,13 @@ impl PrimarySearch {
     pub(super) fn begin(&mut self, now: Instant, urgent: bool) {
         let soonest = self.last_dial.map_or(now, |last| now.max(last + URGENT_BACKOFF));
         match &mut self.state {
-            State::Idle => (self.state, self.misses) = (State::Waiting(Timer::at(soonest)), 0),
+            State::Idle => (self.state, self.dials) = (State::Waiting(Timer::at(soonest)), 0),
             State::Waiting(timer) if urgent => timer.set_by(soonest),
-            State::Waiting(_) | State::Dialling => {}
+            // One of a name's servers may be frozen. Its dial goes on, in case it is only slow.
+            &mut State::Dialling(since) if urgent && since + URGENT_BACKOFF <= now => {
+                self.state = State::Waiting(Timer::at(now))
+            }
+            State::Waiting(_) | State::Dialling(_) => {}
         }
     }
 
@@ -58,20 +63,21 @@ impl PrimarySearch {
     /// If a dial is due, how far along a name's addresses it should start.
     pub(super) fn poll_dial(&mut self, now: Instant) -> Option<u32> {
         self.poll_timeout().filter(|&at| at <= now)?;
-        self.state = State::Dialling;
-        Some(self.offset.wrapping_add(self.misses))
+        let offset = self.offset.wrapping_add(self.dials);
+        (self.state, self.dials) = (State::Dialling(now), self.dials.wrapping_add(1));
+        Some(offset)
     }
 
     /// Notes that the dial failed or found a replica. The backoff grows to `longest`.
     pub(super) fn handle_miss(&mut self, now: Instant, longest: Duration, entropy: u32) {
-        let backoff = jitter(doubled(FIRST_BACKOFF, self.misses, longest), entropy);
-        (self.misses, self.last_dial) = (self.misses.wrapping_add(1), Some(now));
-        self.state = State::Waiting(Timer::at(now + backoff));
+        let backoff = doubled(FIRST_BACKOFF, self.dials.saturating_sub(1), longest);
+        self.last_dial = Some(now);
+        self.state = State::Waiting(Timer::at(now + jitter(backoff, entropy)));
     }
 
-    pub(super) fn handle_found(&mut self, now: Instant) {
-        self.offset = self.offset.wrapping_add(self.misses);
-        (self.state, self.last_dial) = (State::Idle, Some(now));
+    /// Notes that the dial which started at `offset` has found a primary.
+    pub(super) fn handle_found(&mut self, now: Instant, offset: u32) {
+        (self.state, self.last_dial, self.offset) = (State::Idle, Some(now), offset);
     }
 
     pub(super) fn stop(&mut self) {
@@ -100,7 +106,7 @@ mod tests {
         let mut search = PrimarySearch::default();
         search.begin(Instant::ZERO, false);
         assert_eq!(miss(&mut search, 3).0, [0, 1, 2]);
-        search.handle_found(Instant::ZERO);
+        search.handle_found(Instant::ZERO, 3);
         assert_eq!((search.offset(), search.poll_timeout()), (3, None));
     }
 

@@ -95,6 +95,10 @@ impl Node {
                 };
                 self.doubts.retain(|quorum, &mut raised| !is_settled(quorum, raised));
             }
+            RoundEnd::Failed { error, .. } if error.code() == Some("UNBLOCKED") => {
+                self.handle_unconfirmed(cx);
+                self.redial(cx);
+            }
             RoundEnd::Short { is_overdue: true, .. } | RoundEnd::Failed { .. } => {
                 self.handle_unconfirmed(cx)
             }

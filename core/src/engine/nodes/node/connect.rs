@@ -47,7 +47,11 @@ impl Node {
     fn wants_connection(&self, key: LinkKey, cx: &Context) -> bool {
         let has_work = !self.links[key].queue().is_empty();
         match self.links[key].role() {
-            LinkRole::Shared => has_work || (self.in_use && self.role != NodeRole::Stranger),
+            // Outside the topology, it is kept up only to watch over the links that are lent.
+            LinkRole::Shared if self.role == NodeRole::Stranger => {
+                has_work || self.links.values().any(|it| matches!(it.role(), LinkRole::Borrowed(_)))
+            }
+            LinkRole::Shared => has_work || self.in_use,
             LinkRole::Lane(_) | LinkRole::Subscriber | LinkRole::Borrowed(_) => has_work,
             LinkRole::Idle => self.pool.idle_count() <= cx.config().pool.min_idle,
             LinkRole::Spare
@@ -236,7 +240,7 @@ impl Node {
     }
 
     pub(super) fn suspect(&mut self, cx: &mut Context) {
-        if !self.health.handle_failure() {
+        if !self.health.handle_failure(cx.now()) {
             return;
         }
         cx.report(|| Event::Suspect { node: self.address.clone() });

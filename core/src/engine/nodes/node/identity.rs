@@ -44,6 +44,14 @@ impl Node {
             }
             self.membership = Membership::Required;
         }
+        if self.links[key].role() == LinkRole::Candidate
+            && self.links[self.shared].is_silent()
+            && !identity.replication.is_replica()
+        {
+            // It has found what the probes are looking for.
+            self.search.handle_miss(cx.now(), Duration::ZERO, 0);
+            self.links[key].set_role(LinkRole::Probe);
+        }
         let role = self.links[key].role();
         if role == LinkRole::Probe && !self.is_of_use(role, &identity) {
             self.discard_probe(key, identity.replication.is_replica(), cx);
@@ -66,10 +74,8 @@ impl Node {
             LinkRole::Spare => self.handle_spare_ready(cx),
             _ => Vec::new(),
         };
-        if role.is_pooled() {
-            self.identify_shared(cx);
-        }
         effects.extend(self.handle_role_on(key, cx));
+        self.identify_shared(cx);
         if key == self.shared {
             self.refuses_unblock = false;
             if role == LinkRole::Probe || self.is_suspect() {

@@ -44,8 +44,6 @@ impl Node {
         uncounted: usize,
         cx: &mut Context,
     ) -> Option<LinkId> {
-        // The shared connection is what notices a dead node while this one is blocked.
-        self.keep_connected(cx);
         let is_connected = |key| self.links[key].is_established();
         let key = match self.pool.check_out(cx.now(), &cx.config().pool, uncounted, is_connected) {
             Checkout::Exhausted => return None,
@@ -59,6 +57,8 @@ impl Node {
         };
         self.links[key].set_role(LinkRole::Borrowed(call));
         self.links[key].usage_mut().at = cx.now();
+        // The shared connection is what notices a dead node while this one is blocked.
+        self.keep_connected(cx);
         self.fill_pool(cx);
         Some(self.link_id(key))
     }

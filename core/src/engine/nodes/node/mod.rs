@@ -156,6 +156,11 @@ impl Node {
             && !self.links[self.shared].accepts_requests()
     }
 
+    /// Whether it is of no use as the owner of a slot, so that any map's word is as good.
+    pub(in crate::engine) fn is_failing(&self, now: Instant) -> bool {
+        self.is_suspect() || self.health.is_refusing(now)
+    }
+
     /// What a call that does not wait for it is told.
     pub(in crate::engine) fn down_error(&self) -> Error {
         let cause = match self.links[self.shared].last_error() {
@@ -282,6 +287,11 @@ impl Node {
 
     pub(super) fn set_cluster_ids(&mut self, ids: Arc<NodeIds>) {
         self.cluster_ids = Some(ids);
+    }
+
+    /// Notes that it has refused a command without naming a better node, as with `CLUSTERDOWN`.
+    pub(in crate::engine) fn handle_refusal(&mut self, now: Instant) {
+        self.health.handle_refusal(now);
     }
 
     /// Sends it no reads until then.

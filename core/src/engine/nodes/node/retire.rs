@@ -116,7 +116,7 @@ impl Node {
         self.links[key].recall_mut().into_iter().for_each(|recall| recall.handle_unblocked());
     }
 
-    /// Has the shared link find out which server it reaches, if a pooled link's handshake shows that
+    /// Has the shared link find out which server it reaches, if another link's handshake shows that
     /// it may ask. The first connection to a seed does not, in case that is a proxy.
     pub(super) fn identify_shared(&mut self, cx: &mut Context) {
         let shared = &self.links[self.shared];
@@ -160,8 +160,23 @@ impl Node {
                     let Some(recall) = self.links[key].recall_mut() else { continue };
                     recall.handle_answer(cx.now(), has_unblocked);
                     self.check_timer.set_by(recall.poll_timeout());
+                    self.check_timer.set_by(recall.doubtful_at().filter(|&at| cx.now() < at));
                 }
                 self.check_timer.set_by(reply.is_none().then_some(cx.now()));
+            }
+            _ => {}
+        }
+    }
+
+    /// Doubts a link whose command the server has answered, though nothing has come.
+    pub(super) fn check_missed_recall(&mut self, key: LinkKey, cx: &Context) {
+        let link = &mut self.links[key];
+        let due = link.recall().and_then(|it| it.doubtful_at()).filter(|_| !link.is_retiring());
+        match (due, link.heard_at()) {
+            (Some(due), _) if cx.now() < due => self.check_timer.set_by(due),
+            (Some(_), Some(heard_at)) => {
+                let since = heard_at.max(self.health.suspected_at());
+                link.set_standing(Standing::Doubtful { since })
             }
             _ => {}
         }

@@ -215,19 +215,25 @@ impl Node {
     }
 
     fn adopt_candidate(&mut self, key: LinkKey, cx: &mut Context) -> Vec<Effect> {
-        self.search.handle_found(cx.now());
+        self.search.handle_found(cx.now(), self.links[key].offset());
+        let others = self.links.ids(|it| it.role() == LinkRole::Candidate && !it.is_established());
+        others.into_iter().for_each(|other| self.remove_link(other, cx));
         let found = self.links[key].identity();
         let is_elsewhere = |link: &Link| link.identity()?.is_same_server(found?).map(|it| !it);
         // A primary that is cut off does not know that it has been replaced.
         let is_successor =
             self.is_unconfirmed() && self.links.values().any(|it| is_elsewhere(it) == Some(true));
-        if self.links[self.shared].standing() == Some(Standing::Good) && !is_successor {
+        let shared = &self.links[self.shared];
+        if shared.standing() == Some(Standing::Good) && !is_successor {
             self.remove_link(key, cx);
             return self.follow_shared(cx);
         }
         self.links[key].set_role(LinkRole::Shared);
         let mut effects = Vec::from([self.drain_shared(key, cx)]);
         effects.extend(self.follow_shared(cx));
+        // The old shared link would have shown it if their path were dead.
+        let blocked = self.blocked_links().filter(|(_, link)| !link.is_retiring());
+        effects.extend(blocked.map(|(id, _)| Effect::Recall(id)));
         effects
     }
 

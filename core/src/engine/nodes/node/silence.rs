@@ -6,13 +6,13 @@
 //! answered becomes the shared link.
 
 use alloc::vec::Vec;
-use core::time::Duration;
+use core::{net::IpAddr, time::Duration};
 
 use super::{Effect, Node};
 use crate::engine::context::Context;
 use crate::engine::ids::LinkKey;
 use crate::engine::nodes::link::{ConnectStep, Link, LinkRole, Standing};
-use crate::engine::output::DialProgress;
+use crate::engine::output::{DialProgress, Event, NodeRole};
 use crate::sorted::sort_by_key;
 use crate::{Error, ErrorKind, Instant};
 
@@ -122,18 +122,11 @@ impl Node {
     /// Notes that there is a new shared connection after a failure, which may have hit the other links too.
     pub(super) fn handle_path_found(&mut self, cx: &mut Context) -> Vec<Effect> {
         let (found_at, mut effects) = (self.links[self.shared].dialled_at(), Vec::new());
-        for key in self.links.ids(|link| link.dialled_at() < found_at && !link.is_retiring()) {
+        self.hurry_dials(cx);
+        let is_older = |link: &Link| link.is_established() && link.dialled_at() < found_at;
+        for key in self.links.ids(|link| is_older(link) && !link.is_retiring()) {
             let link = &self.links[key];
-            let is_stuck =
-                link.is_down() || link.connecting().is_some_and(|(_, step)| step == CONNECTING);
             match link.role() {
-                // It need not sit out its retransmission timer, or its backoff.
-                LinkRole::Lane(_) | LinkRole::Subscriber | LinkRole::Borrowed(_) if is_stuck => {
-                    self.links[key].forget_failures();
-                    self.close(key, cx.now(), cx);
-                    self.schedule_io(key, cx);
-                }
-                _ if !link.is_established() => {}
                 // These owe no reply that would show them to be dead.
                 LinkRole::Idle => effects.extend(self.retire(key, cx)),
                 LinkRole::Borrowed(_) if link.is_blocked() => {
@@ -145,6 +138,46 @@ impl Node {
         }
         self.check_timer.set_by(cx.now());
         effects
+    }
+
+    /// Notes that a link has delivered something, after its own silence or while the node is suspect.
+    #[cold]
+    pub(super) fn handle_recovery(&mut self, key: LinkKey, was_silent: bool, cx: &mut Context) {
+        // The shared link's dial may be lost, and only suspicion brings probes to take its place.
+        let is_dialling = self.links[self.shared].connecting().is_some();
+        if self.links[key].is_established() && !is_dialling && self.health.handle_activity() {
+            cx.report(|| Event::Recovered { node: self.address.clone() });
+            // Any link that is still silent now stands out.
+            self.check_timer.set_by(cx.now());
+        }
+        if was_silent && key == self.shared {
+            self.hurry_dials(cx);
+        }
+    }
+
+    /// Has the links that are stuck dial again at once, now that the path works. They need not sit out
+    /// a retransmission timer, a backoff, or the silence of another of a name's servers.
+    fn hurry_dials(&mut self, cx: &mut Context) {
+        let offset = self.offset_in_use();
+        let is_stuck = |link: &Link| match link.connecting() {
+            Some((_, CONNECTING)) => true,
+            Some((_, ConnectStep::Handshake)) => link.offset() != offset && self.has_name(),
+            Some(_) => false,
+            None => link.is_down(),
+        };
+        let is_needed = |link: &Link| {
+            matches!(link.role(), LinkRole::Lane(_) | LinkRole::Subscriber | LinkRole::Borrowed(_))
+        };
+        for key in self.links.ids(|it| is_needed(it) && is_stuck(it)) {
+            self.links[key].forget_failures();
+            self.close(key, cx.now(), cx);
+            self.schedule_io(key, cx);
+        }
+    }
+
+    /// Whether its address is a host name, which may lead to several servers.
+    fn has_name(&self) -> bool {
+        self.address.host().is_some_and(|host| host.parse::<IpAddr>().is_err())
     }
 }
 
@@ -172,7 +205,7 @@ impl Node {
         };
         let pooled = |it: &Link| matches!(it.role(), LinkRole::Borrowed(_) | LinkRole::Idle);
         let is_doubtful =
-            |it: &Link| it.is_established() && !it.is_retiring() && !it.was_heard_since(since);
+            |it: &Link| it.is_established() && !it.is_retiring() && it.heard_at() < Some(since);
         for key in self.links.ids(|it| pooled(it) && is_doubtful(it)) {
             self.links[key].set_standing(Standing::Doubtful { since });
         }
@@ -182,9 +215,11 @@ impl Node {
     }
 
     /// Retires the links that may be dead, once a new shared link has shown that the server is not.
+    /// Only a primary is waited for, since no failover would end the wait for any other.
     pub(super) fn retire_doubtful(&mut self, cx: &mut Context) -> Vec<Effect> {
+        let is_due = self.links[self.shared].accepts_requests() || self.role != NodeRole::Primary;
         let mut effects = Vec::new();
-        for key in self.links.ids(|_| self.links[self.shared].accepts_requests()) {
+        for key in self.links.ids(|_| is_due) {
             let standing = self.links.get(key).and_then(Link::standing);
             let Some(Standing::Doubtful { since }) = standing else { continue };
             // One that cannot be unblocked has been answered, and TCP backs off for as long as the

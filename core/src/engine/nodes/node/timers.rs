@@ -61,6 +61,10 @@ impl Node {
         self.trim_pool(cx);
         self.check_search(cx);
         self.check_confirmations(cx);
+        self.links
+            .ids(Link::is_blocked)
+            .into_iter()
+            .for_each(|key| self.check_missed_recall(key, cx));
         let mut effects = self.retire_doubtful(cx);
         for key in self.links.ids(|_| true) {
             self.check_link(key, &mut effects, cx);
@@ -148,7 +152,7 @@ impl Node {
         }
         let fallback = self.give_up_extra(key, cx);
         // Once the shared link has cleared the node, another link's dial says no more of it.
-        if fallback.is_none() && (self.links[key].handle_slow_dial() || key == self.shared) {
+        if fallback.is_none() && self.links[key].handle_slow_dial() {
             self.suspect(cx);
         }
         fallback

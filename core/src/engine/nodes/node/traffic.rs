@@ -14,7 +14,7 @@ use crate::engine::nodes::congestion::{Findings, Head};
 use crate::engine::nodes::link::LinkRole;
 use crate::engine::nodes::queue::{Entry, Queue};
 use crate::engine::nodes::writer::Writer;
-use crate::engine::output::{Event, Message};
+use crate::engine::output::Message;
 use crate::resp::Peeked;
 use crate::{Error, Instant};
 
@@ -231,16 +231,15 @@ impl Node {
 
     /// Notes that all of a read has been received.
     pub(in crate::engine) fn handle_activity(&mut self, key: LinkKey, cx: &mut Context) {
-        let link = &mut self.links[key];
-        if let Some(sample) = link.handle_activity(cx.now()) {
+        let was_silent = self.links[key].is_silent();
+        if let Some(sample) = self.links[key].handle_activity(cx.now()) {
             self.health.record_round_trip(sample);
         }
-        let Some(connection) = link.connection() else { return };
-        if connection.is_established() && self.health.handle_activity() {
-            cx.report(|| Event::Recovered { node: self.address.clone() });
-            // Any link that is still silent now stands out.
-            self.check_timer.set_by(cx.now());
+        if was_silent || self.is_suspect() {
+            self.handle_recovery(key, was_silent, cx);
         }
+        let link = &self.links[key];
+        let Some(connection) = link.connection() else { return };
         self.check_timer.set_by(connection.poll_timeout());
         if link.is_retiring() && link.in_flight().next().is_none() {
             self.check_timer.set_by(cx.now());
