@@ -123,6 +123,23 @@ fn a_frozen_server_among_a_names_addresses_does_not_hold_up_the_search() {
 }
 
 #[test]
+fn a_dropped_flow_is_dialled_again_at_the_address_that_it_had() {
+    play(
+        |seed| Sim::replicated(seed, 1),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            sim.nodes()[0].freeze();
+            await_write(sim, &client.with(Options::new().timeout(ms(250))), "n", secs(10)).await;
+            sim.sleep(secs(10)).await;
+            client.incr("n").await?;
+            sim.owner("n").sever_last_connection();
+            sim.timeout(ms(1500), client.get::<i64>("n")).await.expect("it is still silent")?;
+            Ok(())
+        },
+    );
+}
+
+#[test]
 fn a_demotion_that_only_a_wait_has_met_moves_the_other_calls_too() {
     play(
         |seed| Sim::replicated(seed, 1),

@@ -84,7 +84,7 @@ impl Node {
         let kept = usize::from(shared.is_established());
         probes.into_iter().skip(kept).for_each(|key| self.remove_link(key, cx));
         let key = self.links.insert(Link::new(LinkRole::Probe));
-        self.dial(key, self.search.offset().wrapping_add(self.probing.count), cx);
+        self.dial(key, self.offset_in_use().wrapping_add(self.probing.count), cx);
         self.probing.next_at = cx.after_jittered(PROBE_INTERVAL);
         self.probing.count = self.probing.count.wrapping_add(1);
         self.check_timer.set_by(self.probing.next_at);
