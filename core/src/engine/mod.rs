@@ -208,6 +208,18 @@ impl Engine {
 
     fn submit_work(&mut self, now: Instant, work: Work, options: &Options) -> CallId {
         self.begin_step(now);
+        let Self { cx, dispatcher, state, .. } = self;
+        let command = work.as_ordinary().filter(|_| matches!(state, State::Open));
+        let id = match command.and_then(|it| dispatcher.direct_route(it, options, cx)) {
+            Some(route) => dispatcher.submit_direct(work, route, now, cx),
+            None => self.start(now, work, options),
+        };
+        self.settle();
+        id
+    }
+
+    #[inline(never)]
+    fn start(&mut self, now: Instant, work: Work, options: &Options) -> CallId {
         let Self { cx, dispatcher, parts, state, .. } = self;
         let id = dispatcher.register(work, Owner::User, now, options, cx);
         match state {
@@ -215,7 +227,6 @@ impl Engine {
             State::Closing(_) => dispatcher.resolve(id, Err(Error::closed()), cx),
             State::Closed(error) => dispatcher.resolve(id, Err(error.clone()), cx),
         }
-        self.settle();
         id
     }
 

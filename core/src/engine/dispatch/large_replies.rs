@@ -31,8 +31,14 @@ impl LargeReplies {
     }
 
     #[inline]
+    pub(super) fn is_empty(&self, now: Instant) -> bool {
+        self.until <= now
+    }
+
+    #[inline]
     pub(super) fn contains(&self, now: Instant, requests: &Requests) -> bool {
-        now < self.until && self.calls.get(&fingerprint(requests)).is_some_and(|&until| now < until)
+        !self.is_empty(now)
+            && self.calls.get(&fingerprint(requests)).is_some_and(|&until| now < until)
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {

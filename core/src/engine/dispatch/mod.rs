@@ -6,6 +6,7 @@
 //! | file | step |
 //! |---|---|
 //! | `send` | planning a call, and queueing each request for a node |
+//! | `direct` | the fast path of that, for one small command |
 //! | `lend` | waiting for a pooled connection; leases |
 //! | `write` | from a queue to a socket |
 //! | `receive` | from a socket to a result |
@@ -20,6 +21,7 @@
 mod call;
 mod calls;
 mod confirm;
+mod direct;
 mod expire;
 mod finish;
 mod jobs;

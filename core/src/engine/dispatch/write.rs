@@ -40,7 +40,9 @@ impl Dispatcher {
                     writer.skip();
                     continue;
                 };
-                if write_packed(writer, id, link, call, cx) {
+                if write_packed(writer, id, link, call, cx)
+                    || write_ordinary(writer, id, link, call, cx)
+                {
                     continue;
                 }
                 let send_as = match call.state(id.index) {
@@ -139,7 +141,30 @@ fn write_packed(
     true
 }
 
+/// The same, for an ordinary command of a call that has met no setback.
 #[inline]
+fn write_ordinary(
+    writer: &mut Writer<'_>,
+    id: RequestId,
+    link: LinkId,
+    call: &mut Call,
+    cx: &Context,
+) -> bool {
+    let is_direct = call.is_simple() && call.via() == Via::Shared && cx.takes_fast_paths();
+    let request = call.requests().as_list().and_then(|list| list.get(id.index as usize));
+    let is_queued = |it: &&Request| it.state() == State::Queued(QueueId::Link(link), SendAs::Owner);
+    let Some(Body::Command(command)) = request.filter(is_queued).map(Request::body) else {
+        return false;
+    };
+    let is_ordinary = is_direct && command.ordinary_slot().is_some();
+    if !is_ordinary || !writer.has_room(command.size()) || call.deadline() <= cx.now() {
+        return false;
+    }
+    writer.write_command(id, command, call.deadline());
+    call.mark_sent(id.index, link, SendAs::Owner);
+    true
+}
+
 fn write_request(
     writer: &mut Writer<'_>,
     id: RequestId,

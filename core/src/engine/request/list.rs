@@ -54,6 +54,20 @@ impl Requests {
         Self { form: Form::Listed(list), read_only: true, plain: true }
     }
 
+    /// One ordinary command, in the empty `list`.
+    #[inline]
+    pub(super) fn lone(
+        mut list: Vec<Request>,
+        command: Command,
+        place: Place,
+        state: State,
+    ) -> Self {
+        let read_only = command.spec().is_read();
+        list.push(Request::new(Body::Command(command), Route::At(place)));
+        list[0].set_state(state);
+        Self { form: Form::Listed(list), read_only, plain: true }
+    }
+
     /// An empty pipeline, which stays packed for as long as its commands allow.
     pub(super) fn packed(capacity: usize) -> Self {
         let form = Form::Packed(Box::new(Packed::with_capacity(capacity)));

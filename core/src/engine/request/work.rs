@@ -6,9 +6,10 @@ use core::time::Duration;
 use super::batch::{Pipeline, Transaction};
 use super::list::Requests;
 use super::replies::BatchId;
-use super::state::{Request, Via};
+use super::state::{Request, State, Via};
 use crate::command::Body;
 use crate::engine::ids::LeaseId;
+use crate::topology::Place;
 use crate::{Address, Command, Options};
 
 /// A command, pipeline or transaction, ready for [`Engine::submit`](crate::engine::Engine::submit).
@@ -101,6 +102,24 @@ impl Work {
             Shape::General(prepared) => (None, Some(prepared.requests.commands())),
         };
         one.into_iter().chain(several.into_iter().flatten())
+    }
+
+    /// Its command, if it is one [ordinary](Command::ordinary_slot) command.
+    #[inline]
+    pub(in crate::engine) fn as_ordinary(&self) -> Option<&Command> {
+        if let Shape::Ordinary(command) = &self.0 { Some(command) } else { None }
+    }
+
+    /// The one request of [ordinary](Self::as_ordinary) work, in `state` and in the empty `list`.
+    #[inline]
+    pub(in crate::engine) fn into_lone(
+        self,
+        list: Vec<Request>,
+        place: Place,
+        state: State,
+    ) -> Requests {
+        let Shape::Ordinary(command) = self.0 else { unreachable!("the work is ordinary") };
+        Requests::lone(list, command, place, state)
     }
 
     pub(in crate::engine) fn from_commands(commands: impl IntoIterator<Item = Command>) -> Self {

@@ -4,13 +4,17 @@
 //! cancelled frees everything at once, and leaves ids that lead nowhere.
 
 mod confirm;
+mod policy;
+mod pooled;
 
 use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::{mem, time::Duration};
 
+pub(super) use policy::Policy;
+
 use self::confirm::Confirming;
 use crate::command::{Body, spec::Spec};
-use crate::config::{ReadFrom, Retry, WhenDown, WhenFull};
+use crate::config::ReadFrom;
 use crate::engine::ids::{LeaseId, LinkId, NodeId, QueueId};
 use crate::engine::nodes::Lane;
 use crate::engine::request::{
@@ -111,17 +115,6 @@ pub(in crate::engine) enum Owner {
     Announcements,
     CommandInfo,
     Cache,
-}
-
-/// A call's [`Options`], with the defaults filled in.
-#[derive(Clone, Copy, Debug)]
-pub(in crate::engine) struct Policy {
-    pub(in crate::engine) max_attempts: u32,
-    pub(in crate::engine) retry: Retry,
-    pub(in crate::engine) read_from: ReadFrom,
-    pub(in crate::engine) when_full: WhenFull,
-    pub(in crate::engine) when_down: WhenDown,
-    pub(in crate::engine) use_cache: bool,
 }
 
 /// Looking.
@@ -311,18 +304,36 @@ impl Call {
             owner,
             via: work.via,
             weight: Weight::Small,
-            policy: Policy {
-                max_attempts: options.max_attempts.unwrap_or(config.max_attempts),
-                retry: options.retry.unwrap_or(config.retry),
-                read_from: options.read_from.unwrap_or(config.read_from),
-                when_full: options.when_full.unwrap_or(config.when_full),
-                when_down: options.when_down.unwrap_or(config.when_down),
-                use_cache: options.bypass_cache != Some(true),
-            },
+            policy: Policy::of(options, config),
             started: now,
             written: false,
             observed: work.observed,
             extra: confirming.map(|confirming| Box::new(Extra { confirming, ..Extra::default() })),
+        }
+    }
+
+    /// Fast path of [`new`](Self::new) and [`start`](Self::start), for a user's one request that has
+    /// been routed already and waits for no replica.
+    #[inline]
+    pub(super) fn running(
+        requests: Requests,
+        policy: Policy,
+        now: Instant,
+        timeout: Duration,
+    ) -> Self {
+        Self {
+            requests,
+            progress: Progress::Running { unfinished: 1 },
+            kind: Kind::Commands,
+            owner: Owner::User,
+            via: Via::Shared,
+            weight: Weight::Small,
+            policy,
+            started: now,
+            deadline: now + timeout,
+            written: false,
+            observed: false,
+            extra: None,
         }
     }
 
@@ -549,36 +560,6 @@ impl Call {
 
     fn key_order_mut(&mut self) -> Option<&mut KeyOrder> {
         self.extra.as_mut()?.key_order.as_mut()
-    }
-}
-
-/// Pooled links.
-impl Call {
-    pub(super) fn borrowed_from(&self, node: NodeId) -> Option<LinkId> {
-        self.extra.as_ref()?.borrowed.iter().copied().find(|link| link.node == node)
-    }
-
-    pub(super) fn handle_borrowed(&mut self, link: LinkId) {
-        self.extra().borrowed.push(link);
-    }
-
-    /// Notes that a borrowed link has lost its connection.
-    pub(super) fn handle_reconnect(&mut self) {
-        self.extra().reconnected |= self.written;
-    }
-
-    /// Notes that a borrowed link has become the caller's lease.
-    pub(super) fn handle_leased(&mut self, lease: LeaseId, node: Address) {
-        self.extra().borrowed.retain(|&link| link != lease.link);
-        self.extra().lease = Some((lease, node));
-    }
-
-    pub(super) fn lease(&self) -> Option<LeaseId> {
-        Some(self.extra.as_ref()?.lease.as_ref()?.0)
-    }
-
-    pub(super) fn take_borrowed(&mut self) -> Vec<LinkId> {
-        self.extra.as_mut().map(|extra| mem::take(&mut extra.borrowed)).unwrap_or_default()
     }
 }
 
