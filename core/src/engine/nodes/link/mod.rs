@@ -2,20 +2,24 @@
 //!
 //! The link outlives its connections. When one is lost, the queue waits for the next.
 
-use alloc::{boxed::Box, vec::Vec};
+mod confirm;
+mod role;
+mod traffic;
+
+use alloc::boxed::Box;
 use core::{mem, time::Duration};
 
+pub(in crate::engine) use role::LinkRole;
+
 use super::confirmer::Confirmer;
-use super::congestion::{Congestion, Findings, Head};
-use super::lanes::Lane;
-use super::queue::{Entry, Queue};
+use super::congestion::Congestion;
+use super::queue::Queue;
 use super::recall::Recall;
 use super::session::Session;
-use super::writer::{Rounds, Writer, takes_round};
 use super::writes::Writes;
-use crate::connection::{Connection, Identity, Purpose, Question, Transmit};
+use crate::connection::{Connection, Identity, Question};
 use crate::engine::context::Context;
-use crate::engine::ids::{CallId, ConnectionId, RequestId};
+use crate::engine::ids::{ConnectionId, RequestId};
 use crate::engine::output::{Action, DialProgress};
 use crate::time::doubled;
 use crate::{Error, Instant, Value};
@@ -51,33 +55,6 @@ pub(super) struct Usage {
     /// The cache may hold replies for which it gets the invalidations.
     pub(super) feeds_cache: bool,
     pub(super) writes: Writes,
-}
-
-/// What a link is used for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::engine) enum LinkRole {
-    /// It multiplexes all ordinary calls.
-    Shared,
-    /// It multiplexes the calls of another lane.
-    Lane(Lane),
-    /// It serves no lane at present. It may still owe replies, and then serve one again.
-    Spare,
-    /// It is kept only for the replies that it still owes.
-    Draining,
-    /// It is dialled to see whether the server answers, and may become the shared link.
-    Probe,
-    /// It is dialled to see where the address leads by now, and may become the shared link.
-    Candidate,
-    Subscriber,
-    /// It is in the pool.
-    Idle,
-    /// It is out of the pool until the call ends.
-    Borrowed(CallId),
-    /// `asking` if it was opened by following an `ASK`, so that each request needs `ASKING`.
-    Leased {
-        opened_by: CallId,
-        asking: bool,
-    },
 }
 
 #[derive(Debug)]
@@ -141,31 +118,6 @@ pub(super) enum Urgency {
     Urgent,
     /// That has been done.
     ShutDown,
-}
-
-impl LinkRole {
-    /// Whether it is one of the links that are opened for lanes.
-    pub(super) fn is_extra(self) -> bool {
-        matches!(self, Self::Lane(_) | Self::Spare)
-    }
-
-    pub(super) fn is_pooled(self) -> bool {
-        matches!(self, Self::Idle | Self::Borrowed(_) | Self::Leased { .. })
-    }
-
-    #[inline]
-    pub(in crate::engine) fn purpose(self) -> Purpose {
-        match self {
-            Self::Shared
-            | Self::Lane(_)
-            | Self::Spare
-            | Self::Draining
-            | Self::Probe
-            | Self::Candidate => Purpose::Shared,
-            Self::Subscriber => Purpose::Subscriber,
-            Self::Idle | Self::Borrowed(_) | Self::Leased { .. } => Purpose::Exclusive,
-        }
-    }
 }
 
 /// Looking.
@@ -458,218 +410,5 @@ impl Link {
             cx.act(Action::Close(id));
         }
         self.state = State::Down { retry_at };
-    }
-}
-
-/// Traffic.
-impl Link {
-    #[inline]
-    pub(super) fn queue_mut(&mut self) -> &mut Queue {
-        &mut self.queue
-    }
-
-    #[inline]
-    pub(super) fn connection_mut(&mut self) -> Option<&mut Connection<RequestId>> {
-        self.open_mut().map(|open| &mut open.connection)
-    }
-
-    pub(super) fn session_mut(&mut self) -> Option<&mut Session> {
-        self.open_mut().map(|open| &mut open.session)
-    }
-
-    #[inline]
-    fn open_mut(&mut self) -> Option<&mut Open> {
-        if let State::Open(open) = &mut self.state { Some(open) } else { None }
-    }
-
-    #[inline]
-    pub(super) fn is_write_requested(&self) -> bool {
-        self.open().is_some_and(|open| open.write_requested)
-    }
-
-    /// Until when the queued requests are held back to be written together, if they are.
-    #[inline]
-    pub(super) fn coalesce_until(&self, now: Instant) -> Option<Instant> {
-        let connection = self.connection().filter(|_| !self.queue.is_empty())?;
-        connection.coalesce_until(now, self.queue.bytes())
-    }
-
-    #[inline]
-    fn holds_requests(&self, now: Instant) -> bool {
-        // Behind a large reply a write would be stuck. In the queue it can still go to another link.
-        let spares_writes = self.role == LinkRole::Shared
-            && !self.queue.is_repeatable()
-            && self.congestion().is_some_and(Congestion::has_large_head);
-        spares_writes
-            || self.is_retiring()
-            || self.coalesce_until(now).is_some()
-            || self.confirmer().is_some_and(Confirmer::holds_requests) && !self.is_queueing()
-    }
-
-    /// Asks the driver to write, if there is anything that may leave now.
-    pub(super) fn request_write(&mut self, cx: &mut Context) {
-        let is_due = !self.queue.is_empty() && !self.holds_requests(cx.now());
-        let has_round = self.next_round_at().is_some_and(|at| at <= cx.now());
-        let Some(Open { id, connection, write_requested, .. }) = self.open_mut() else { return };
-        let has_work = connection.has_control_commands()
-            || has_round
-            || (is_due && connection.accepts_requests());
-        if has_work && !mem::replace(write_requested, true) {
-            cx.act(Action::Write(*id));
-        }
-    }
-
-    /// Fills the empty `out` with the connection's own commands, and then has `fill` add requests.
-    pub(super) fn write(
-        &mut self,
-        out: &mut Transmit,
-        cx: &Context,
-        fill: impl FnOnce(&mut Writer<'_>),
-    ) {
-        let is_held = self.holds_requests(cx.now());
-        let needs_check = self.connection().is_some_and(Connection::is_unproven)
-            && !self.queue.is_repeatable()
-            && self.takes_pings();
-        let needs_fences = self.needs_fences();
-        let State::Open(open) = &mut self.state else { return };
-        let Open { connection, session, confirmer, .. } = &mut **open;
-        if needs_check {
-            connection.check();
-        }
-        let was_idle = connection.bytes_in_flight() == 0;
-        connection.begin_transmit(cx.now(), out);
-        let control_bytes = out.len();
-        if connection.accepts_requests() && !is_held {
-            let importing = matches!(self.role, LinkRole::Leased { asking: true, .. });
-            let rounds = Rounds { confirmer, needs_fences, purpose: self.role.purpose() };
-            let link = (&mut self.queue, session, rounds);
-            fill(&mut Writer::new(connection, link, importing, out, cx));
-        }
-        let has_requests = out.len() > control_bytes;
-        if has_requests {
-            connection.end_transmit(cx.now());
-        }
-        self.write_round(has_requests, out, cx.now());
-        let State::Open(open) = &mut self.state else { return };
-        open.write_requested = !out.is_empty();
-        if open.write_requested && was_idle && self.role == LinkRole::Shared {
-            open.probed_at = Some(cx.now());
-        }
-    }
-
-    /// Takes the requests that the socket has seen nothing of out of `out`. Those for which
-    /// `requeue` gives an entry go back to the head of the queue.
-    pub(super) fn retract(
-        &mut self,
-        now: Instant,
-        out: &mut Transmit,
-        requeue: impl FnMut(RequestId) -> Option<Entry>,
-    ) {
-        let Some(open) = self.open_mut() else { return };
-        open.write_requested = true;
-        if open.connection.retract_round(out) {
-            open.confirmer.iter_mut().for_each(|confirmer| confirmer.handle_retracted());
-        }
-        let newest_first: Vec<_> = open.connection.retract(now, out);
-        if !newest_first.is_empty() {
-            open.session.forget_preambles();
-        }
-        newest_first.into_iter().filter_map(requeue).for_each(|it| self.queue.push_front(it));
-    }
-
-    /// Notes that a request was answered, so the connection was worth making.
-    #[inline]
-    pub(super) fn handle_reply(&mut self) {
-        self.failures = 0;
-    }
-
-    /// Notes that a read of `consumed` bytes has left `head` next.
-    #[inline]
-    pub(super) fn handle_read(
-        &mut self,
-        now: Instant,
-        consumed: usize,
-        head: Option<Head>,
-    ) -> Findings {
-        let Some(Open { connection, congestion, .. }) = self.open_mut() else {
-            return Findings::default();
-        };
-        congestion.handle_read(
-            now,
-            consumed,
-            head.zip(connection.next_reply().map(|(_, size)| size)),
-        )
-    }
-
-    /// Notes that a read has been dealt with. Returns the round trip that it ends, if any.
-    #[inline]
-    pub(super) fn handle_activity(&mut self, now: Instant) -> Option<Duration> {
-        let open = self.open_mut()?;
-        open.connection.handle_activity(now);
-        open.heard_at = now;
-        open.recall.handle_activity();
-        open.probed_at.take().map(|since| now - since)
-    }
-}
-
-/// Confirming writes.
-impl Link {
-    /// Whether the server has been asked if it can confirm writes, and is yet to answer.
-    pub(in crate::engine) fn is_on_trial(&self) -> bool {
-        self.confirmer().is_some_and(Confirmer::is_on_trial)
-    }
-
-    pub(in crate::engine) fn is_confirming(&self) -> bool {
-        self.confirmer().is_some_and(Confirmer::has_waiters)
-    }
-
-    /// Whether writes wait for a round that a caller's own `MULTI` would only queue.
-    pub(in crate::engine) fn cannot_confirm(&self) -> bool {
-        self.is_confirming() && self.is_queueing() && self.queue.is_empty() && self.head().is_none()
-    }
-
-    /// Before Redis 7.2, `WAIT` covers all that the server had run by the connection's last command.
-    pub(super) fn needs_fences(&self) -> bool {
-        self.open().and_then(|open| open.identity.version).is_none_or(|version| version >= (7, 2))
-    }
-
-    /// When a round may be written, if one is wanted and can be.
-    #[inline]
-    pub(super) fn next_round_at(&self) -> Option<Instant> {
-        let open = self.open()?;
-        let at = open.confirmer.as_ref()?.next_round_at()?;
-        takes_round(self.role.purpose(), &open.connection, &open.session).then_some(at)
-    }
-
-    /// Notes that the server has been replaced. Returns whether to give up the writes that wait.
-    pub(super) fn handle_demotion(&mut self) -> bool {
-        self.open_mut().and_then(|it| it.confirmer.as_mut()).is_some_and(|it| it.handle_demotion())
-    }
-
-    pub(super) fn confirmer_mut(&mut self) -> Option<&mut Confirmer> {
-        Some(self.open_mut()?.confirmer.get_or_insert_default())
-    }
-
-    #[inline]
-    fn confirmer(&self) -> Option<&Confirmer> {
-        self.open()?.confirmer.as_deref()
-    }
-
-    /// Whether it is inside a caller's own `MULTI`.
-    pub(in crate::engine) fn is_queueing(&self) -> bool {
-        self.session().is_some_and(Session::is_queueing)
-    }
-
-    /// Ends `out` with a round, unless more of the batch will follow the requests that it has.
-    #[inline]
-    fn write_round(&mut self, has_requests: bool, out: &mut Transmit, now: Instant) {
-        let has_more = has_requests && !self.queue.is_empty();
-        if self.next_round_at().is_some()
-            && let Some(Open { connection, confirmer: Some(confirmer), .. }) = self.open_mut()
-            && !(has_more && confirmer.has_open_batch())
-            && let Some((commands, times)) = confirmer.begin_round(now, connection.deadlines())
-        {
-            connection.send_round(now, &commands, times, out);
-        }
     }
 }
