@@ -53,6 +53,16 @@ impl Connection {
         self.writing = true;
     }
 
+    /// Gives back the buffers that are empty. A busy connection soon has others.
+    pub(super) fn shrink(&mut self) {
+        if self.input.is_empty() {
+            self.input = BytesMut::new();
+        }
+        if self.output.is_empty() {
+            self.output = Transmit::new();
+        }
+    }
+
     /// Does what IO can be done. It is ready only with the error that ended the connection.
     pub(super) fn poll(
         &mut self,

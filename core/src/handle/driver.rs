@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::{io, mem};
+use std::{io, mem, time::Duration};
 
 use super::connection::{Connection, PollMode};
 use super::dial::Dialer;
@@ -32,6 +32,9 @@ const MAX_WAKE_BATCH: usize = 2048;
 /// Room for more actions than this is given back when the timer next fires.
 const KEPT_ACTIONS: usize = 1024;
 
+/// How often at most the sockets' buffers are given back.
+const SHRINK_INTERVAL: Duration = Duration::from_millis(250);
+
 /// Enough that a pipeline's replies come in a few reads, and little enough to stay in cache.
 const READ_BYTES: usize = 64 * 1024;
 
@@ -46,9 +49,10 @@ pub(super) struct Driver {
     timer: Option<(Instant, BoxFuture<()>)>,
     fetch: Option<BoxFuture<Result<Credentials, Error>>>,
 
-    turn: Turn,
+    progress: Progress,
     /// The last poll ended by letting the executor's other tasks run.
     has_yielded: bool,
+    shrink_at: Instant,
 
     // Kept between rounds for their allocations.
     scratch: Box<[u8]>,
@@ -58,7 +62,7 @@ pub(super) struct Driver {
 
 /// What one poll has found so far.
 #[derive(Default)]
-struct Turn {
+struct Progress {
     woken_callers: usize,
     /// It has left work to the next.
     has_more: bool,
@@ -66,7 +70,7 @@ struct Turn {
     should_gather: bool,
 }
 
-impl Turn {
+impl Progress {
     /// Whether to queue behind the executor's other tasks, instead of sleeping.
     ///
     /// Callers that were woken together tend to call again. Woken by the first of them, the driver
@@ -101,8 +105,9 @@ impl Driver {
             ready,
             timer,
             fetch,
-            turn: Turn::default(),
+            progress: Progress::default(),
             has_yielded: false,
+            shrink_at: Instant::ZERO,
             scratch,
             actions,
             due,
@@ -126,7 +131,7 @@ impl Driver {
                     } else {
                         PollMode::WriteOnly
                     };
-                    self.turn.should_gather |= state.engine.should_gather(id);
+                    self.progress.should_gather |= state.engine.should_gather(id);
                     self.due.push((id, mode));
                     self.actions.push(action);
                 }
@@ -134,18 +139,18 @@ impl Driver {
             }
         }
         let quota = state.waiters.calls().div_ceil(2).clamp(MIN_WAKE_BATCH, MAX_WAKE_BATCH);
-        while self.turn.woken_callers < quota
+        while self.progress.woken_callers < quota
             && let Some(call) = state.engine.poll_completion()
         {
             state.waiters.handle_finished(call);
-            self.turn.woken_callers += 1;
+            self.progress.woken_callers += 1;
         }
         let deadline = state.engine.poll_timeout();
         // A runtime's timer would round a deadline that has passed up to its next tick.
-        self.turn.has_more =
+        self.progress.has_more =
             state.engine.has_output() || deadline.is_some_and(|at| at <= self.shared.now());
         // With more to do, the driver will be back before it sleeps, and need not be woken.
-        let sleeps = self.actions.is_empty() && !self.turn.should_come_back();
+        let sleeps = self.actions.is_empty() && !self.progress.should_come_back();
         let _displaced = state.set_driver(sleeps.then(|| (waker.clone(), deadline)));
         loop {
             let (due, is_last) = (state.waiters.take_due(), !state.waiters.has_due());
@@ -252,10 +257,21 @@ impl Driver {
         }
         let fired = self.timer.take_if(|(_, sleep)| sleep.as_mut().poll(cx).is_ready()).is_some();
         if fired {
-            self.actions.shrink_to(KEPT_ACTIONS);
-            self.shared.lock().waiters.shrink();
+            self.shrink();
         }
         fired
+    }
+
+    /// Gives back the memory of a burst that is over.
+    fn shrink(&mut self) {
+        self.actions.shrink_to(KEPT_ACTIONS);
+        self.shared.lock().waiters.shrink();
+        let now = self.shared.now();
+        if self.shrink_at <= now {
+            self.shrink_at = now + SHRINK_INTERVAL;
+            let connections = self.connections.values_mut().filter_map(|it| it.connection.as_mut());
+            connections.for_each(Connection::shrink);
+        }
     }
 }
 
@@ -265,7 +281,7 @@ impl Future for Driver {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.get_mut();
         let has_yielded = mem::take(&mut this.has_yielded);
-        this.turn = Turn::default();
+        this.progress = Progress::default();
         for _ in 0..ROUNDS {
             // Sockets come before timers, or a reply that has arrived could be taken for silence.
             let now = this.shared.now();
@@ -278,11 +294,11 @@ impl Future for Driver {
             if this.act().is_ready() {
                 return Poll::Ready(());
             }
-            if this.turn.should_gather && this.turn.woken_callers == 0 && !has_yielded {
+            if this.progress.should_gather && this.progress.woken_callers == 0 && !has_yielded {
                 break;
             }
             let busy = this.poll_fetch(cx) || acted || this.poll_timer(deadline, cx);
-            if !busy && this.turn.should_come_back() {
+            if !busy && this.progress.should_come_back() {
                 break;
             }
             if !busy && this.ready.sleep(cx.waker()) {
