@@ -3,7 +3,7 @@
 //! Two engines get the same seeded story, one of them with its fast paths turned off. Everything that
 //! can be seen from outside must be the same: each byte written, each result and each counter.
 
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::*;
 use crate::config::WhenFull;
@@ -36,12 +36,23 @@ const REPLIES: [&str; 14] = [
 const LISTS: [&str; 4] =
     ["*1\r\n$3\r\none\r\n", "*1\r\n$3\r\nuno\r\n", "*1\r\n_\r\n", "*2\r\n$3\r\ntwo\r\n$-1\r\n"];
 
+/// What a subscriber's socket is sent. One channel is not subscribed to.
+const MESSAGES: [&str; 4] = [
+    ">3\r\n$7\r\nmessage\r\n$4\r\nnews\r\n$5\r\nflash\r\n",
+    ">3\r\n$7\r\nmessage\r\n$4\r\nnews\r\n$0\r\n\r\n",
+    ">3\r\n$7\r\nmessage\r\n$5\r\nother\r\n$1\r\nx\r\n",
+    ">4\r\n$8\r\npmessage\r\n$2\r\nn*\r\n$4\r\nnote\r\n$7\r\nmatched\r\n",
+];
+
 struct Story {
     engine: Engine,
     rng: fastrand::Rng,
     now: Instant,
     /// The names of the commands that each socket owes a reply to.
     sockets: BTreeMap<ConnectionId, VecDeque<String>>,
+    subscriber: SubscriptionId,
+    /// The sockets that have subscribed.
+    listening: BTreeSet<ConnectionId>,
     calls: Vec<CallId>,
     seen: Vec<String>,
 }
@@ -54,8 +65,11 @@ impl Story {
         if !fast {
             engine.cx.disable_fast_paths();
         }
-        let (now, sockets, calls, seen) = Default::default();
-        let mut story = Self { engine, rng, now, sockets, calls, seen };
+        let (now, sockets, listening, calls, seen) = Default::default();
+        let (subscriber, topics) =
+            (engine.open_subscription(), [Topic::channel("news"), Topic::pattern("n*")]);
+        engine.subscribe(now, subscriber, topics.into(), &Options::new());
+        let mut story = Self { engine, rng, now, sockets, subscriber, listening, calls, seen };
         for _ in 0..300 {
             story.now = story.now + Duration::from_millis(story.rng.u64(..10));
             story.engine.handle_timeout(story.now);
@@ -132,10 +146,17 @@ impl Story {
             "HELLO" => "%0\r\n",
             "CLUSTER" => SLOTS,
             "ASKING" | "PING" => "+OK\r\n",
+            "SUBSCRIBE" => ">3\r\n$9\r\nsubscribe\r\n$4\r\nnews\r\n:1\r\n",
+            "PSUBSCRIBE" => ">3\r\n$10\r\npsubscribe\r\n$2\r\nn*\r\n:2\r\n",
             "MGET" if self.rng.u32(..8) > 0 => LISTS[self.rng.usize(..LISTS.len())],
             _ => REPLIES[self.rng.usize(..REPLIES.len())],
         });
-        let (replies, mut input) = (String::from_iter(replies), BytesMut::new());
+        let (mut replies, mut input) = (String::from_iter(replies), BytesMut::new());
+        if replies.contains("subscribe") {
+            self.listening.insert(id);
+        }
+        let count = if self.listening.contains(&id) { self.rng.usize(..5) } else { 0 };
+        replies.extend((0..count).map(|_| MESSAGES[self.rng.usize(..MESSAGES.len())]));
         let (first, second) = replies.split_at(self.rng.usize(..=replies.len()));
         for read in [first, second] {
             input.extend_from_slice(read.as_bytes());
@@ -155,6 +176,10 @@ impl Story {
                 _ => {}
             }
         }
+        while let Some(item) = self.engine.poll_message(self.subscriber) {
+            let parts = item.map(|it| (it.payload().clone(), format!("{it:?}")));
+            self.seen.push(format!("{parts:?}"));
+        }
         while let Some(call) = self.engine.poll_completion() {
             let result = self.engine.take(call).map(Completion::into_replies);
             self.seen.push(format!("{call:?} {result:?}"));
@@ -173,7 +198,9 @@ fn the_fast_paths_agree_with_the_general_paths() {
     }
     // Stories in which nothing went wrong would show little.
     let troubles = ["ASKING", "OutOfOrder", "QueueFull", "Timeout", "ConnectionLost", "Partial"];
-    for word in troubles.into_iter().chain(["hello, world", "uno", "do not fit together"]) {
+    let results =
+        ["hello, world", "uno", "do not fit together", "flash", "matched", "Resubscribed"];
+    for word in troubles.into_iter().chain(results) {
         assert!(all.contains(word), "no story has {word}");
     }
 }

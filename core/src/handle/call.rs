@@ -34,7 +34,7 @@ impl<'a> Caller<'a> {
 
     #[inline]
     pub(super) fn call<T>(self, work: impl Into<Work>, convert: Convert<T>) -> Call<'a, T> {
-        Call { pending: self.submit(work), reader: Reader::Convert(convert), setback: None }
+        Call { pending: self.submit(work), reader: Reader::Convert(convert), transient: None }
     }
 
     #[inline]
@@ -42,7 +42,7 @@ impl<'a> Caller<'a> {
         Call {
             pending: self.submit(work),
             reader: Reader::Type(Completion::read_as),
-            setback: None,
+            transient: None,
         }
     }
 
@@ -159,7 +159,7 @@ impl Drop for Pending<'_> {
 pub struct Call<'a, T> {
     pending: Pending<'a>,
     reader: Reader<T>,
-    setback: Option<&'a Setback>,
+    transient: Option<&'a TransientError>,
 }
 
 /// How a call's result becomes a `T`.
@@ -172,9 +172,9 @@ enum Reader<T> {
 
 /// The first error on a lease for which a call would otherwise have been sent again.
 #[derive(Default)]
-pub(super) struct Setback(Mutex<Option<Error>>);
+pub(super) struct TransientError(Mutex<Option<Error>>);
 
-impl Setback {
+impl TransientError {
     pub(super) fn note(&self, completion: &Completion) {
         if let Some(error) = completion.first_error().filter(|error| error.is_transient()) {
             lock(&self.0).get_or_insert_with(|| error.clone());
@@ -187,8 +187,8 @@ impl Setback {
 }
 
 impl<'a, T> Call<'a, T> {
-    pub(super) fn noting(self, setback: &'a Setback) -> Self {
-        Self { setback: Some(setback), ..self }
+    pub(super) fn noting(self, transient: &'a TransientError) -> Self {
+        Self { transient: Some(transient), ..self }
     }
 
     /// Has it fail if a raw `MULTI` on its lease only queues it.
@@ -204,8 +204,8 @@ impl<T> Future for Call<'_, T> {
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let completion = ready!(Pin::new(&mut self.pending).poll(cx));
-        if let Some(setback) = self.setback {
-            setback.note(&completion);
+        if let Some(transient) = self.transient {
+            transient.note(&completion);
         }
         Poll::Ready(match self.reader {
             Reader::Type(read) => read(completion),

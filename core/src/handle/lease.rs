@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use super::call::{Call, Caller, Setback};
+use super::call::{Call, Caller, TransientError};
 use super::engines::Handle;
 use crate::command::{Convert, Dispatch};
 use crate::engine::{LeaseId, Work};
@@ -21,7 +21,7 @@ struct Inner {
     handle: Handle,
     id: LeaseId,
     node: Address,
-    setback: Setback,
+    transient: TransientError,
 }
 
 impl Lease {
@@ -35,11 +35,11 @@ impl Lease {
     }
 
     pub(super) fn new(handle: Handle, id: LeaseId, node: Address) -> Self {
-        Self(Arc::new(Inner { handle, id, node, setback: Setback::default() }))
+        Self(Arc::new(Inner { handle, id, node, transient: TransientError::default() }))
     }
 
-    pub(super) fn take_setback(&self) -> Option<Error> {
-        self.0.setback.take()
+    pub(super) fn take_transient(&self) -> Option<Error> {
+        self.0.transient.take()
     }
 
     fn caller(&self) -> Caller<'_> {
@@ -47,7 +47,9 @@ impl Lease {
     }
 
     fn send<T>(&self, command: Command, convert: Convert<T>) -> Call<'_, T> {
-        self.caller().call(Work::from(command).on_lease(self.0.id), convert).noting(&self.0.setback)
+        self.caller()
+            .call(Work::from(command).on_lease(self.0.id), convert)
+            .noting(&self.0.transient)
     }
 
     /// The node that it is connected to.
@@ -81,7 +83,7 @@ impl Lease {
 
     async fn batch(&self, work: Work) -> Result<Replies, Error> {
         let completion = self.caller().submit(work.on_lease(self.0.id)).await;
-        self.0.setback.note(&completion);
+        self.0.transient.note(&completion);
         completion.into_replies()
     }
 }

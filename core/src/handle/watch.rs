@@ -58,7 +58,7 @@ where
         let prepared = prepare(lease.clone());
         async move {
             prepared.await.map_err(|own| {
-                lease.take_setback().unwrap_or_else(|| {
+                lease.take_transient().unwrap_or_else(|| {
                     *lock(keep) = Some(own);
                     Error::invalid("no transaction was prepared")
                 })

@@ -51,6 +51,13 @@ pub(crate) mod prelude {
         Client::connect(config).done().unwrap()
     }
 
+    #[track_caller]
+    pub(crate) fn wait_for_blocked(server: &Server, count: usize) {
+        wait_until(&format!("{count} clients are blocked"), || {
+            server.info_field("blocked_clients") == Some(count.to_string())
+        });
+    }
+
     /// Three primaries with a replica each, for tests that leave it as they found it.
     pub(crate) fn shared_cluster() -> &'static Cluster {
         static CLUSTER: LazyLock<Cluster> =

@@ -47,7 +47,7 @@ impl ser::Error for Fault {
 
 /// One field's bytes, or `None` if it is left out.
 fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Option<Bytes>, Fault> {
-    match value.serialize(Flat) {
+    match value.serialize(Scalar) {
         Err(Fault::Kind) => {
             serde_json::to_vec(value).map(|text| Some(text.into())).map_err(ser::Error::custom)
         }
@@ -173,7 +173,7 @@ impl ser::SerializeMap for Record {
 }
 
 /// Serializes a value that needs no JSON.
-struct Flat;
+struct Scalar;
 
 macro_rules! as_argument {
     ($($method:ident($type:ty)),*) => {$(
@@ -183,7 +183,7 @@ macro_rules! as_argument {
     )*};
 }
 
-impl Serializer for Flat {
+impl Serializer for Scalar {
     type Ok = Option<Bytes>;
     type Error = Fault;
     type SerializeSeq = ByteList;

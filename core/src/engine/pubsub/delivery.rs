@@ -68,15 +68,15 @@ impl Subscribers {
     pub(super) fn deliver(
         &mut self,
         (topic, ids): (&Topic, &SortedSet<SubscriptionId>),
-        items: impl IntoIterator<Item = Item>,
+        items: impl ExactSizeIterator<Item = Item> + Clone,
         cx: &mut Context,
     ) {
-        let items = Vec::from_iter(items);
         let rest = match self.backlog.is_empty() {
-            true => self.fan_out(ids, Bound::Unbounded, &items, false, cx),
+            true => self.fan_out(ids, Bound::Unbounded, items.clone(), false, cx),
             false => Some(Bound::Unbounded),
         };
         if let Some(from) = rest {
+            let items = Vec::from_iter(items);
             self.backlog_bytes += items.iter().map(size).sum::<usize>();
             self.backlog.push_back(Delivery { topic: topic.clone(), items, from });
         }
@@ -93,7 +93,7 @@ impl Subscribers {
             if let Some(ids) = subscribers_of(&next.topic) {
                 let has_budget = is_forced || cx.spend();
                 let rest = match has_budget {
-                    true => self.fan_out(ids, next.from, &next.items, is_forced, cx),
+                    true => self.fan_out(ids, next.from, next.items.iter().cloned(), is_forced, cx),
                     false => Some(next.from),
                 };
                 if let Some(from) = rest {
@@ -112,7 +112,7 @@ impl Subscribers {
         &mut self,
         ids: &SortedSet<SubscriptionId>,
         from: Bound<SubscriptionId>,
-        items: &[Item],
+        items: impl ExactSizeIterator<Item = Item> + Clone,
         is_forced: bool,
         cx: &mut Context,
     ) -> Option<Bound<SubscriptionId>> {
@@ -125,7 +125,7 @@ impl Subscribers {
             if inbox.is_empty() && self.wakes_driver {
                 cx.act(Action::Deliver(id));
             }
-            items.iter().for_each(|item| inbox.push(item.clone(), limit));
+            items.clone().for_each(|item| inbox.push(item, limit));
         }
         None
     }

@@ -10,7 +10,7 @@ mod topic;
 mod waiters;
 
 use alloc::{vec, vec::Vec};
-use core::{ops::Bound, time::Duration};
+use core::{iter, ops::Bound, time::Duration};
 
 pub use topic::{Gap, Topic};
 
@@ -253,7 +253,7 @@ impl Subscriptions {
                 if entry.established {
                     self.subscribers.deliver(
                         (&topic, &entry.subscribers),
-                        [Err(Gap::Resubscribed {}.into())],
+                        iter::once(Err(Gap::Resubscribed {}.into())),
                         cx,
                     );
                 }
@@ -271,7 +271,11 @@ impl Subscriptions {
                     && (error.is_lasting() || error.kind() == ErrorKind::Server);
                 if refused && entry.established && !core::mem::replace(&mut entry.refused, true) {
                     let gap = Gap::Refused { topic: topic.clone(), error: error.clone() };
-                    self.subscribers.deliver((&topic, &entry.subscribers), [Err(gap.into())], cx);
+                    self.subscribers.deliver(
+                        (&topic, &entry.subscribers),
+                        iter::once(Err(gap.into())),
+                        cx,
+                    );
                 }
                 let at = cx.after_jittered(if refused { 10 * RETRY } else { RETRY });
                 self.timer.set_by(at);

@@ -1,6 +1,5 @@
 //! What comes out of the engine. Replies are merged and read here, outside any lock.
 
-use alloc::borrow::{Cow, ToOwned};
 use alloc::{boxed::Box, vec, vec::Vec};
 
 use super::list::Requests;
@@ -100,11 +99,15 @@ impl Completion {
 
     #[inline]
     fn read_reply<T>(self, convert: impl FnOnce(Reply) -> Result<T, Error>) -> Result<T, Error> {
-        let (name, reply) = match self.0 {
-            Shape::Ordinary(name, result) => (Cow::Borrowed(name), result?),
-            Shape::General(finished) => finished.into_last()?,
+        let mut last;
+        let (reply, name) = match self.0 {
+            Shape::Ordinary(name, result) => (result?, name),
+            Shape::General(finished) => {
+                last = finished.into_last()?;
+                (last.take_result()?, last.body().name())
+            }
         };
-        convert(reply).map_err(|error| error.in_reading(&name))
+        convert(reply).map_err(|error| error.in_reading(name))
     }
 
     /// Like [`read`](Self::read), as typed commands do it.
@@ -214,12 +217,16 @@ impl Completion {
 }
 
 impl Finished {
-    /// The name of the caller's last command, and its reply.
-    fn into_last(self: Box<Self>) -> Result<(Cow<'static, str>, Reply), Error> {
-        match self.into_merged()?.into_list().pop() {
-            Some(mut last) => Ok((last.body().name().to_owned().into(), last.take_result()?)),
-            None => Ok((Cow::Borrowed("PIPELINE"), Reply::NULL)),
-        }
+    /// The caller's last command, with its result.
+    fn into_last(self: Box<Self>) -> Result<Request, Error> {
+        let mut results = self.into_merged()?;
+        Ok(match (results.len().checked_sub(1), results.as_packed_mut()) {
+            (None, _) => answered(cmd("PIPELINE"), Ok(Reply::NULL)),
+            (Some(last), Some(packed)) => {
+                answered(packed.command(last), Ok(packed.take(last, Reply::Value)))
+            }
+            (Some(last), None) => results.into_list().swap_remove(last),
+        })
     }
 
     /// One finished request for each of the caller's commands.

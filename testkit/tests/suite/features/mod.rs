@@ -59,13 +59,6 @@ mod prelude {
         }
     }
 
-    #[track_caller]
-    pub(super) fn wait_for_blocked(server: &Server, count: usize) {
-        wait_until(&format!("{count} clients are blocked"), || {
-            server.info_field("blocked_clients") == Some(count.to_string())
-        });
-    }
-
     /// How many pooled connections the client has in use.
     pub(super) fn leased(client: &Client) -> usize {
         client.stats().nodes.iter().map(|node| node.leased).sum()

@@ -25,13 +25,6 @@ mod prelude {
         Ok(client.blpop::<String>(key, Wait::Forever).done()?.expect("an element").1)
     }
 
-    #[track_caller]
-    pub(super) fn wait_for_blocked(server: &Server, count: usize) {
-        wait_until(&format!("{count} clients are blocked"), || {
-            server.info_field("blocked_clients") == Some(count.to_string())
-        });
-    }
-
     pub(super) fn connections(client: &Client) -> usize {
         client.stats().nodes.iter().map(|node| node.connections).sum()
     }
