@@ -39,10 +39,16 @@ const fn home(name: &str) -> usize {
 
 #[inline]
 pub(super) fn find(name: &str) -> Option<&'static Spec> {
-    let mut slot = home(name);
+    // For a literal, the compiler leaves one lookup and one comparison.
+    let slot = home(name);
+    let first = COMMANDS.get(usize::from(ROWS[slot]))?;
+    if first.name == name { Some(first) } else { search(name, slot) }
+}
+
+fn search(name: &str, mut slot: usize) -> Option<&'static Spec> {
     loop {
         let spec = COMMANDS.get(usize::from(ROWS[slot]))?;
-        if spec.name == name || spec.name.eq_ignore_ascii_case(name) {
+        if spec.name.eq_ignore_ascii_case(name) {
             return Some(spec);
         }
         slot = (slot + 1) % SLOTS;

@@ -122,23 +122,26 @@ fn can_confirm(
     writer.can_confirm(quorum, call.deadline(), call.waits_for_data().then_some(fence))
 }
 
-/// Fast path of the loop in `poll_transmit`, for the next command of a packed pipeline when nothing
-/// stands in its way. Returns whether it wrote it.
+/// Fast path of the loop in `poll_transmit`: writes a packed call's commands, from `first` on, for as
+/// long as nothing stands in their way. Returns whether it wrote any.
 #[inline]
 fn write_packed(
     writer: &mut Writer<'_>,
-    id: RequestId,
+    first: RequestId,
     link: LinkId,
     call: &mut Call,
     cx: &Context,
 ) -> bool {
-    let Some(command) = call.requests().packed_for(id.index, link) else { return false };
-    if !writer.has_room(command.len()) || call.deadline() <= cx.now() {
-        return false;
+    let (deadline, mut next) = (call.deadline(), Some(first));
+    while let Some(id) = next.filter(|it| it.call == first.call && cx.now() < deadline)
+        && let Some(command) = call.requests().packed_for(id.index, link)
+        && writer.has_room(command.len())
+    {
+        writer.write_encoded(id, command, deadline);
+        call.mark_sent(id.index, link, SendAs::Owner);
+        next = writer.front();
     }
-    writer.write_encoded(id, command, call.deadline());
-    call.mark_sent(id.index, link, SendAs::Owner);
-    true
+    next != Some(first)
 }
 
 /// The same, for an ordinary command of a call that has met no setback.

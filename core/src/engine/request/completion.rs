@@ -39,11 +39,11 @@ pub(in crate::engine) struct Finished {
     pub(in crate::engine) lease: Option<(LeaseId, Address)>,
     /// The requests that a `MULTI` of the caller's own has only queued.
     pub(in crate::engine) queued: Vec<u32>,
-    pub(in crate::engine) members: Option<Members>,
+    pub(in crate::engine) members: Option<Box<Members>>,
     /// An error of the whole call.
     pub(in crate::engine) failure: Option<Error>,
     pub(in crate::engine) confirmation: Option<Confirmation>,
-    pub(in crate::engine) observation: Option<Observation>,
+    pub(in crate::engine) observation: Option<Box<Observation>>,
 }
 
 impl Completion {
@@ -193,7 +193,7 @@ impl Completion {
 
     /// What the engine knew when the call ended, if its work asked for that.
     pub(in crate::engine) fn observation(&self) -> Observation {
-        self.general().and_then(|it| it.observation.clone()).unwrap_or_default()
+        self.general().and_then(|it| it.observation.as_deref().cloned()).unwrap_or_default()
     }
 
     /// Each command's result, for the engine's own calls.

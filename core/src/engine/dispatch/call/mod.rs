@@ -69,7 +69,7 @@ struct Extra {
     /// The caller's commands that became several requests.
     groups: Vec<Group>,
     /// Made when the first request has to be sent again.
-    key_order: Option<KeyOrder>,
+    key_order: Option<Box<KeyOrder>>,
     /// The latest reason for trying again, to explain a timeout.
     last_error: Option<Error>,
     /// The links that it has from pools, one for each node at most.
@@ -86,7 +86,7 @@ struct Extra {
     /// The requests that a `MULTI` of the caller's own has only queued.
     queued: Vec<u32>,
     confirming: Confirming,
-    members: Option<Members>,
+    members: Option<Box<Members>>,
     /// The topology by which a command for every node was split.
     planned_on: Option<Arc<Topology>>,
     /// An error of the whole call.
@@ -278,7 +278,7 @@ impl Call {
 
     #[inline]
     fn key_order(&self) -> Option<&KeyOrder> {
-        self.extra.as_ref()?.key_order.as_ref()
+        self.extra.as_ref()?.key_order.as_deref()
     }
 }
 
@@ -418,7 +418,7 @@ impl Call {
     }
 
     pub(super) fn set_members(&mut self, members: Members) {
-        self.extra().members = Some(members);
+        self.extra().members = Some(members.into());
     }
 
     pub(super) fn set_last_error(&mut self, error: Error) {
@@ -510,7 +510,7 @@ impl Call {
         let (requests, extra) = (self.requests.unpack(), self.extra.get_or_insert_default());
         extra
             .key_order
-            .get_or_insert_with(|| KeyOrder::new(requests, topology))
+            .get_or_insert_with(|| KeyOrder::new(requests, topology).into())
             .hold(index, to, until)
     }
 
@@ -559,7 +559,7 @@ impl Call {
     }
 
     fn key_order_mut(&mut self) -> Option<&mut KeyOrder> {
-        self.extra.as_mut()?.key_order.as_mut()
+        self.extra.as_mut()?.key_order.as_deref_mut()
     }
 }
 
@@ -613,7 +613,7 @@ impl Call {
     }
 
     pub(super) fn into_completion(self, observe: impl FnOnce(&Self) -> Observation) -> Completion {
-        let observation = self.observed.then(|| observe(&self));
+        let observation = self.observed.then(|| observe(&self).into());
         let Extra { groups, lease, queued, confirming, members, failure, .. } =
             self.extra.map(|it| *it).unwrap_or_default();
         let Self { requests, kind, written, .. } = self;
