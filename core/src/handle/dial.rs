@@ -5,19 +5,22 @@ mod tests;
 
 use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Mutex;
 use std::task::Poll;
 use std::{fmt, io, sync::Arc, time::Duration};
 
 use super::lookups::Answer;
 use super::tls::Connector;
-use super::{BoxFuture, Runtime, Socket, TcpOptions, task};
+use super::{BoxFuture, Runtime, Socket, TcpOptions, lock, task};
 
 use crate::engine::Dial;
 use crate::{Address, Config, Error, ErrorKind};
 
 /// The head start that each of a name's addresses has over the next, as RFC 8305 advises.
 const STAGGER: Duration = Duration::from_millis(250);
+
+/// Once a socket has opened, how many of a name's addresses were passed over for it.
+pub(super) type Accepted = Arc<Mutex<Option<u32>>>;
 
 /// Opens sockets as a [`Config`] says.
 pub(super) struct Dialer {
@@ -93,15 +96,16 @@ impl Dialer {
         runtime: Arc<dyn Runtime>,
         (dial, target): (Dial, Address),
         addresses: Answer,
-        accepted: Arc<AtomicBool>,
+        accepted: Accepted,
     ) -> Result<Socket, Error> {
         #[cfg(feature = "mock")]
         if let Some(open) = &self.config.opener {
             return Ok(open());
         }
         let open = || async {
-            let socket = open(&*runtime, &target, addresses.clone()?, &dial).await;
-            socket.inspect(|_| accepted.store(true, Ordering::Relaxed))
+            let (socket, passed) = open(&*runtime, &target, addresses.clone()?, &dial).await?;
+            *lock(&accepted) = Some(passed);
+            Ok(socket)
         };
         let socket = match if dial.sentinel { &self.sentinel_tls } else { &self.data_tls } {
             Some(tls) => tls.connect(&*runtime, &dial, open).await,
@@ -119,15 +123,19 @@ pub(super) fn is_name(target: &Address) -> bool {
     target.host().is_some_and(|host| host.parse::<IpAddr>().is_err())
 }
 
+/// A socket, and how many of a name's addresses were passed over for it.
 async fn open(
     runtime: &dyn Runtime,
     target: &Address,
     mut addresses: Vec<SocketAddr>,
     dial: &Dial,
-) -> Result<Socket, Error> {
+) -> Result<(Socket, u32), Error> {
+    let direct = |opened: io::Result<Socket>| match opened {
+        Ok(socket) => Ok((socket, 0)),
+        Err(error) => Err(cannot_connect(error.to_string(), error)),
+    };
     let (Some(host), Some(port)) = (target.host(), target.port()) else {
-        let opened = runtime.connect_unix(target.path().unwrap_or_default().into()).await;
-        return opened.map_err(|error| cannot_connect(error.to_string(), error));
+        return direct(runtime.connect_unix(target.path().unwrap_or_default().into()).await);
     };
     let options = TcpOptions {
         nodelay: dial.tcp_nodelay,
@@ -136,8 +144,7 @@ async fn open(
         keepalive_probes: dial.tcp_keepalive_probes,
     };
     if let Ok(ip) = host.parse() {
-        let opened = runtime.connect_tcp(SocketAddr::new(ip, port), options).await;
-        return opened.map_err(|error| cannot_connect(error.to_string(), error));
+        return direct(runtime.connect_tcp(SocketAddr::new(ip, port), options).await);
     }
     let first = dial.failures as usize % addresses.len();
     addresses.rotate_left(first);
@@ -158,14 +165,14 @@ fn interleave(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
     addresses
 }
 
-/// The first socket to open, or why each did not.
+/// The first socket to open and its address's position, or why each did not.
 ///
 /// An attempt starts when the one before it has had its head start, or when any fails.
 async fn race(
     runtime: &dyn Runtime,
     addresses: &[SocketAddr],
     options: TcpOptions,
-) -> Result<Socket, Vec<(SocketAddr, io::Error)>> {
+) -> Result<(Socket, u32), Vec<(SocketAddr, io::Error)>> {
     let mut waiting = addresses.iter().copied();
     let mut attempts: Vec<(SocketAddr, BoxFuture<io::Result<Socket>>)> = Vec::new();
     let mut errors = Vec::new();
@@ -184,7 +191,10 @@ async fn race(
             timer.as_mut().map_or(Poll::Pending, |timer| timer.as_mut().poll(cx).map(|()| None))
         });
         match ended.await {
-            Some((_, Ok(socket))) => return Ok(socket),
+            Some((index, Ok(socket))) => {
+                let passed = addresses.iter().take_while(|&&it| it != attempts[index].0).count();
+                return Ok((socket, passed as u32));
+            }
             Some((index, Err(error))) => errors.push((attempts.remove(index).0, error)),
             None => {}
         }

@@ -3,13 +3,12 @@
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 
-use super::dial::{Dialer, is_name};
+use super::dial::{Accepted, Dialer, is_name};
 use super::lookups::{Answer, Lookups};
 use super::shared_engine::SharedEngine;
-use super::{BoxFuture, Socket};
+use super::{BoxFuture, Socket, lock};
 use crate::engine::{ConnectionId, Dial, DialProgress};
 use crate::sorted::SortedMap;
 use crate::{Address, Error, ErrorKind};
@@ -23,7 +22,7 @@ pub(super) struct Dials {
 
 enum Stage {
     Resolving(Dial, Address),
-    Connecting { socket: BoxFuture<Result<Socket, Error>>, accepted: Arc<AtomicBool> },
+    Connecting { socket: BoxFuture<Result<Socket, Error>>, accepted: Accepted },
 }
 
 impl Dials {
@@ -53,7 +52,7 @@ impl Dials {
     }
 
     fn connect(&mut self, id: ConnectionId, to: (Dial, Address), addresses: Answer) {
-        let (runtime, accepted) = (self.shared.runtime().clone(), Arc::<AtomicBool>::default());
+        let (runtime, accepted) = (self.shared.runtime().clone(), Accepted::default());
         let socket = guarded(self.dialer.clone().dial(runtime, to, addresses, accepted.clone()));
         self.stages.insert(id, Stage::Connecting { socket, accepted });
     }
@@ -90,9 +89,13 @@ impl Dials {
             return Poll::Pending;
         };
         let result = socket.as_mut().poll(cx);
+        let accepted = lock(accepted).take();
+        if let Some(count @ 1..) = accepted {
+            self.report(id, DialProgress::PassedOver(count));
+        }
         if result.is_ready() {
             self.stages.remove(&id);
-        } else if accepted.swap(false, Ordering::Relaxed) {
+        } else if accepted.is_some() {
             self.report(id, DialProgress::Accepted);
         }
         result

@@ -1,7 +1,7 @@
 //! Finding the slot map when the nodes that are asked for it are silent or wrong.
 
-use slotwise_core::Commands;
 use slotwise_core::sim::{Node, Partition, Sim};
+use slotwise_core::{Commands, Options};
 
 use crate::{await_write, line, ms, on_cluster, play, secs};
 
@@ -149,6 +149,11 @@ fn a_cut_off_primary_that_was_believed_in_its_successors_outage_is_left_when_it_
         sim.settle().await;
         await_write(sim, &client, "{b}n", secs(4)).await;
 
+        // The slot moves on to a node that the cut-off primary does not know.
+        sim.add_primary().import("{b}").finish();
+        sim.settle().await;
+        client.incr("{b}m").await?;
+
         // With its owner silent, the slot goes to whichever node a map names.
         let (successor, caller) = (sim.owner("{b}"), client.clone());
         successor.partition(Partition::Clients);
@@ -161,4 +166,23 @@ fn a_cut_off_primary_that_was_believed_in_its_successors_outage_is_left_when_it_
         await_write(sim, &client, "{b}n", ms(1500)).await;
         Ok(())
     });
+}
+
+#[test]
+fn a_cluster_whose_nodes_have_all_been_replaced_is_followed_from_one_that_was_reset() {
+    play(
+        |seed| Sim::cluster(seed, 1, 0),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            // A primary that cannot confirm a write is not asked for the slot map.
+            let replicated = client.with(Options::new().wait_replicas(1).timeout(ms(300)));
+            assert!(replicated.incr("n").await.is_err());
+            let old = sim.owner("n");
+            sim.add_primary();
+            old.reset();
+
+            await_write(sim, &client, "n", secs(3)).await;
+            Ok(())
+        },
+    );
 }

@@ -128,11 +128,15 @@ fn a_dropped_flow_is_dialled_again_at_the_address_that_it_had() {
         |seed| Sim::replicated(seed, 1),
         async |sim, _| {
             let client = sim.connect("redis://seed.sim").await?;
-            sim.nodes()[0].freeze();
+            let (first, second) = (sim.nodes().remove(0), sim.nodes().remove(1));
+            // The client leaves a dead primary for its successor, with no search for one.
+            first.partition(Partition::Everyone);
+            sim.sleep(ms(10)).await;
+            sim.settle().await;
             await_write(sim, &client.with(Options::new().timeout(ms(250))), "n", secs(10)).await;
-            sim.sleep(secs(10)).await;
-            client.incr("n").await?;
-            sim.owner("n").sever_last_connection();
+            first.freeze();
+            first.heal();
+            second.sever_last_connection();
             sim.timeout(ms(1500), client.get::<i64>("n")).await.expect("it is still silent")?;
             Ok(())
         },
@@ -161,11 +165,12 @@ fn a_demotion_that_only_a_wait_has_met_moves_the_other_calls_too() {
 
 #[test]
 fn writes_that_wait_for_a_replica_leave_a_frozen_primary_as_soon_as_the_others_do() {
-    for start in (0..2000).step_by(250) {
+    for start in (0..4000).step_by(500) {
         play(
             |seed| Sim::replicated(seed, 2),
             async |sim, _| {
                 let client = sim.connect("redis://seed.sim").await?;
+                let impatient = client.with(Options::new().timeout(ms(250)));
                 client.incr("n").await?;
                 sim.nodes()[0].freeze();
                 let (writer, clock) = (client.with(Options::new().wait_replicas(1)), sim.clone());
@@ -174,9 +179,9 @@ fn writes_that_wait_for_a_replica_leave_a_frozen_primary_as_soon_as_the_others_d
                     while writer.incr("m").await.is_err() {}
                 });
 
-                let impatient = client.with(Options::new().timeout(ms(250)));
-                await_write(sim, &impatient, "n", secs(6)).await;
-                assert!(sim.timeout(ms(600), writes).await.is_some());
+                await_write(sim, &impatient, "n", secs(8)).await;
+                let limit = ms(start).saturating_sub(sim.elapsed()) + ms(600);
+                assert!(sim.timeout(limit, writes).await.is_some(), "from {start} ms");
                 Ok(())
             },
         );

@@ -26,6 +26,9 @@ pub enum DialProgress {
     Connecting,
     /// It has, and TLS is being negotiated.
     Accepted,
+    /// So many of the name's addresses, from the one that [`Dial::failures`] chose, were passed over
+    /// for one that accepted. The node's other connections then start there.
+    PassedOver(u32),
 }
 
 /// A request to open a connection.

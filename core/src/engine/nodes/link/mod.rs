@@ -38,7 +38,7 @@ pub(in crate::engine) struct Link {
     queue: Queue,
     /// How many connections in a row ended without having served a request.
     failures: u32,
-    /// How far along a name's addresses its last dial started.
+    /// How far along a name's addresses its last dial started, or ended if that is known.
     offset: u32,
     /// Why the last connection or dial ended, until another is established.
     last_error: Option<Error>,
@@ -324,6 +324,11 @@ impl Link {
         (self.was_blamed, self.offset) = (false, offset);
         self.state =
             State::Connecting { id, since: now, step: ConnectStep::Dial(DialProgress::Connecting) };
+    }
+
+    /// Notes that the dial has gone so many addresses further than it started.
+    pub(super) fn pass_over(&mut self, count: u32) {
+        self.offset = self.offset.wrapping_add(count);
     }
 
     /// Notes that the dial is slow. Returns whether that is news.

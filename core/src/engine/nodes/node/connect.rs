@@ -87,8 +87,15 @@ impl Node {
     }
 
     pub(in crate::engine) fn handle_dial_progress(&mut self, key: LinkKey, progress: DialProgress) {
-        if let Some((_, ConnectStep::Dial(_))) = self.links[key].connecting() {
-            self.links[key].set_connect_step(ConnectStep::Dial(progress));
+        let link = &mut self.links[key];
+        match (link.connecting(), progress) {
+            (Some((_, ConnectStep::Dial(_))), DialProgress::PassedOver(count)) => {
+                link.pass_over(count)
+            }
+            (Some((_, ConnectStep::Dial(_))), _) => {
+                link.set_connect_step(ConnectStep::Dial(progress))
+            }
+            _ => {}
         }
     }
 

@@ -129,7 +129,7 @@ impl Node {
                 ConnectStep::Credentials => {
                     (ErrorKind::Auth, "the credentials provider did not answer")
                 }
-                ConnectStep::Dial(DialProgress::Accepted) | ConnectStep::Handshake => {
+                ConnectStep::Dial(_) | ConnectStep::Handshake => {
                     (ErrorKind::Connect, "the server accepted, but did not answer")
                 }
             };
