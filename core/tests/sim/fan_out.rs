@@ -1,9 +1,10 @@
 //! Commands for every primary or every node, while the members change.
 
 use slotwise_core::Commands;
+use slotwise_core::config::Credentials;
 use slotwise_core::sim::{Node, Partition, Sim};
 
-use crate::{line, on_cluster, play, secs};
+use crate::{line, ms, on_cluster, play, secs};
 
 #[test]
 fn a_fan_out_reaches_a_new_primary_that_is_importing_its_first_slot() {
@@ -84,4 +85,26 @@ fn a_command_for_every_node_needs_a_sentinel_only_for_a_replica_that_is_not_know
             Ok(())
         },
     );
+}
+
+#[test]
+fn a_command_for_every_node_outlasts_lapsed_authentication_and_a_primarys_restart() {
+    on_cluster(async |sim, _| {
+        let client = sim.connect(sim.config().credentials(Credentials::new("app", "pw"))).await?;
+        let command = line("ACL DELUSER visitor");
+        client.call::<()>(command.clone()).await?;
+        sim.nodes().iter().for_each(Node::expire_auth);
+        client.call::<()>(command.clone()).await?;
+
+        let (primary, clock) = (sim.owner("n"), sim.clone());
+        primary.crash();
+        sim.sleep(ms(10)).await;
+        sim.spawn(async move {
+            clock.sleep(ms(200)).await;
+            primary.restart(ms(0));
+        });
+        client.call::<()>(command.clone()).await?;
+        assert_eq!(Vec::from_iter(sim.nodes().iter().map(|node| node.executed(&command))), [3; 6]);
+        Ok(())
+    });
 }

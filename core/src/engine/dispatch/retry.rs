@@ -31,10 +31,11 @@ impl Dispatcher {
             _ => return None,
         };
         let (policy, via, deadline) = (*call.policy(), call.via(), call.deadline());
-        // The engine's own questions can go to the same node again, over a new connection.
+        // What the engine itself has addressed can go to the same node again, over a new connection.
         let is_question =
             matches!(call.owner(), Owner::Discovery | Owner::Members | Owner::Monitor);
-        let asks_again = is_question && *setback == Setback::Refused(Refusal::NoAuth);
+        let asks_again =
+            (is_question || call.was_fanned_out()) && *setback == Setback::Refused(Refusal::NoAuth);
         let preamble = call.take_preamble(id.index);
         let request = &call.unpack()[id.index as usize];
         // A transaction neither blocks nor stops half way.

@@ -50,7 +50,12 @@ impl Dispatcher {
             (Some(Kind::Signal(_)), Some(it)) => {
                 self.start_among(id, &Members::of(it.shards().iter()), cx)
             }
-            _ => self.start(id, cx),
+            _ => {
+                if let Some(call) = self.calls.get_mut(id).filter(|call| call.fans_out()) {
+                    call.set_planned_on(self.router.snapshot());
+                }
+                self.start(id, cx)
+            }
         }
     }
 
@@ -219,10 +224,8 @@ impl Dispatcher {
             call.set_last_error(error);
             return self.hold(id, to.clone(), now + UNSYNCED_RETRY);
         }
-        if place
-            .is_some_and(|place| call.has_left_its_shard(id.index, place, nodes[node].address()))
-        {
-            let reason = "slots moved while it was on its way to every primary; try again";
+        if place.is_some_and(|place| call.has_strayed(id.index, place, nodes[node].address())) {
+            let reason = "slots or roles moved while it was on its way to every node; try again";
             return self.fail(id, Error::new(ErrorKind::Redirect, reason), cx);
         }
         let request = &call.unpack()[id.index as usize];

@@ -209,28 +209,20 @@ impl<'a> Planner<'a> {
             Spread::Primaries(merge) => (merge, false),
             Spread::AllNodes(merge) => (merge, true),
         };
-        let known;
-        let members = match self.members {
-            Some(members) => members,
+        let (mut primaries, replicas) = match self.members {
+            Some(members) => (self.routes_to_primaries(members), members.replicas.clone()),
             None => {
-                self.topology.places()?;
-                known = Members::of(self.topology.shards().iter());
-                &known
+                let places = self.topology.places()?.into_iter().map(Route::At);
+                (places.collect(), Members::of(self.topology.shards().iter()).replicas)
             }
         };
-        let mut routes = match with_replicas {
-            // A copy that followed a failover would reach a replica that has had its own.
-            true => {
-                members.primaries().chain(&members.replicas).cloned().map(Route::Node).collect()
-            }
-            false => self.routes_to_primaries(members),
-        };
-        if merge == Merge::NonNull && !routes.is_empty() {
+        let replicas = replicas.into_iter().filter(|_| with_replicas).map(Route::Node);
+        if merge == Merge::NonNull && !primaries.is_empty() {
             // The first to have an answer gives it, and that should not always be the same one.
-            let first = self.entropy as usize % routes.len();
-            routes.rotate_left(first);
+            let first = self.entropy as usize % primaries.len();
+            primaries.rotate_left(first);
         }
-        Ok(Some(copies(command, merge, routes.into_iter())))
+        Ok(Some(copies(command, merge, primaries.into_iter().chain(replicas))))
     }
 
     /// By a slot where the table has one for the node, since that follows a failover.

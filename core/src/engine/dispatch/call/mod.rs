@@ -397,24 +397,29 @@ impl Call {
         self.extra().planned_on = topology;
     }
 
-    /// Whether the nodes that it names were looked up for it.
+    /// Whether the nodes that it names were chosen for it, and not by its caller.
     pub(super) fn was_fanned_out(&self) -> bool {
         self.extra.as_ref().is_some_and(|extra| extra.planned_on.is_some())
     }
 
-    /// Whether a fan-out's copy for the shard that had `place` would reach another shard at `node`.
+    /// Whether a fan-out's copy for the primary that had `place` would be wrong at `node`.
     ///
-    /// A copy is routed by a slot so that it follows a failover, but must not follow a migration.
-    pub(super) fn has_left_its_shard(&self, index: u32, place: Place, node: &Address) -> bool {
-        let planned_on = self.extra.as_ref().and_then(|extra| extra.planned_on.as_deref());
-        let Some(then @ Topology::Cluster(_)) = planned_on else { return false };
+    /// A copy is routed by a slot so that it follows a failover, but must not follow a migration. Nor
+    /// may it follow a failover if the replicas have copies of their own.
+    pub(super) fn has_strayed(&self, index: u32, place: Place, node: &Address) -> bool {
+        let then = self.extra.as_ref().and_then(|extra| extra.planned_on.as_deref());
         let request = self.requests.as_list().and_then(|list| list.get(index as usize));
-        let is_copy =
-            |it: &Request| matches!(it.body(), Body::Command(it) if it.spec().needs_every_node());
-        request.is_some_and(is_copy)
-            && then
-                .shard_at(place)
-                .is_some_and(|at| then.shards()[at].members().all(|it| it != node))
+        let (Some(then), Some(Body::Command(copy))) = (then, request.map(Request::body)) else {
+            return false;
+        };
+        let Some(shard) = then.shard_at(place).map(|at| &then.shards()[at]) else { return false };
+        match then {
+            _ if copy.spec().needs_replicas() => shard.primary() != node,
+            Topology::Cluster(_) if copy.spec().needs_every_node() => {
+                shard.members().all(|it| it != node)
+            }
+            _ => false,
+        }
     }
 
     pub(super) fn set_members(&mut self, members: Members) {

@@ -72,7 +72,7 @@ fn a_fan_out_goes_to_each_primary_and_to_replicas_only_if_it_concerns_them() {
     let dbsize = plan(&cluster(), [cmd("DBSIZE")]);
     assert_eq!((routes(&dbsize), dbsize.primaries_only), (vec![slot(0), slot(8192)], true));
     let load = plan(&cluster(), [cmd("SCRIPT").args(["LOAD", "return 1"])]);
-    assert_eq!(routes(&load), [1, 2, 3].map(|port| Route::Node(node(port))));
+    assert_eq!(routes(&load), [slot(0), slot(8192), Route::Node(node(3))]);
 }
 
 #[test]
