@@ -200,3 +200,21 @@ fn small_calls_take_under_100_ms_beside_large_values_on_a_slow_link() {
         });
     }
 }
+
+#[test]
+fn a_small_read_behind_several_large_ones_is_moved_only_once() {
+    on_server(async |sim, client| {
+        for key in 0..4 {
+            client.set(key, vec![0_u8; 200 << 10]).await?;
+        }
+        sim.limit_bandwidth(3 << 20);
+        for key in 0..4 {
+            let client = client.clone();
+            sim.spawn(async move { client.get::<slotwise_core::Bytes>(key).await });
+        }
+        sim.sleep(ms(1)).await;
+        client.get::<i32>("small").await?;
+        assert_eq!(sim.sent(&line("GET small")), 2);
+        Ok(())
+    });
+}

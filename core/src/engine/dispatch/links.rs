@@ -57,10 +57,14 @@ impl Dispatcher {
         let is_stalled = |it: &RequestId| {
             Some(it.call) != served && self.calls.get(it.call).is_some_and(may_move)
         };
-        let stalled = link.in_flight().filter(is_stalled).collect();
+        let mut stalled = Vec::from_iter(link.in_flight().filter(is_stalled));
+        if !link.is_silent() {
+            // Those that were sent nearest a large reply are the likeliest to be large too, so go last.
+            stalled = stalled.chunk_by(|a, b| a.call == b.call).rev().flatten().copied().collect();
+        }
         let error = Error::new(ErrorKind::ConnectionLost, "its connection was stalled");
         let setback = if link.is_silent() { Setback::Stalled } else { Setback::HeldUp };
-        self.run(Task::Setback(id, setback, error), stalled, cx);
+        self.run(Task::Setback(id, setback, error), stalled.into(), cx);
     }
 
     /// Keeps a large reply from holding up the calls that it need not.
