@@ -218,7 +218,7 @@ impl Completion {
 
 impl Finished {
     /// The caller's last command, with its result.
-    fn into_last(self: Box<Self>) -> Result<Request, Error> {
+    fn into_last(self) -> Result<Request, Error> {
         let mut results = self.into_merged()?;
         Ok(match (results.len().checked_sub(1), results.as_packed_mut()) {
             (None, _) => answered(cmd("PIPELINE"), Ok(Reply::NULL)),
