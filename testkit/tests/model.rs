@@ -370,8 +370,14 @@ impl<S: Stage> Telling<S> {
             parts => self.note("ROLE", &parts[0]),
         }
         let info = self.ask(wire, "INFO replication");
-        let wanted =
-            ["#", "role:", "master_link_", "master_sync_in_progress:", "connected_slaves:"];
+        let wanted = [
+            "#",
+            "role:",
+            "master_link_status:",
+            "master_link_down_",
+            "master_sync_in_progress:",
+            "connected_slaves:",
+        ];
         let lines = info
             .as_str()
             .unwrap()

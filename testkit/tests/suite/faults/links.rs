@@ -102,8 +102,10 @@ fn a_link_that_goes_silent_ends_calls_at_their_deadline_and_is_replaced() {
 fn a_silent_link_is_replaced_with_no_call_to_notice_it() {
     behind_a_proxy(|_, proxy, config| {
         let client = connect(config.silence_timeout(BRIEF).ping_interval(BRIEF));
+        // A slow start may have taken more than one.
+        let before = proxy.accepted();
         proxy.black_hole_existing();
-        wait_until("a new connection", || proxy.accepted() > 1 && proxy.open() == 1);
+        wait_until("a new connection", || proxy.accepted() > before && proxy.open() == 1);
         assert_eq!(client.incr("n").done().unwrap(), 1);
     });
 }

@@ -112,7 +112,10 @@ pub(super) fn wait_until_served_by(all: &[Running], server: &Server) {
                 wait_until(&format!("{key} to reach {server:?}"), || {
                     caller.step(client, key);
                     let mut connections = server.clients().into_iter();
-                    connections.any(|it| it["name"] == *key && it["cmd"] == caller.command)
+                    // A subscriber's last command may be a ping.
+                    connections.any(|it| {
+                        it["name"] == *key && (it["cmd"] == caller.command || it["ssub"] != "0")
+                    })
                 });
             });
         }
