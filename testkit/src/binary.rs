@@ -12,7 +12,7 @@ pub enum Flavour {
     Redis70,
     /// Redis 8.2.3.
     Redis82,
-    /// Valkey 9.1.2.
+    /// Valkey 9.1.
     Valkey91,
 }
 
