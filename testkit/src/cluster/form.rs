@@ -126,7 +126,7 @@ impl Cluster {
         lock(&self.nodes).retain(|other| other != node);
         for other in self.live_nodes() {
             // Newer servers spread the news themselves, so this one may know it already.
-            for member in view::members(&other).iter().filter(|m| m.port == node.port()) {
+            for member in view::members(&other).iter().filter(|m| m.bus_port == node.bus_port()) {
                 let _ = other.try_call(["CLUSTER", "FORGET", &member.id]);
             }
         }

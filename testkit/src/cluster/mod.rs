@@ -219,14 +219,14 @@ impl Cluster {
     fn check_settled(&self) -> Result<(), String> {
         let require = |holds, obstacle: String| if holds { Ok(()) } else { Err(obstacle) };
         let (total, live) = (self.nodes().len(), self.live_nodes());
-        let at = |port| live.iter().find(|node| node.port() == port);
+        let at = |port| live.iter().find(|node| node.bus_port() == port);
         let mut agreed = None;
         for node in &live {
             require(view::is_ok(node), format!("{node:?} says the cluster is down"))?;
             let members = view::members(node);
             require(members.len() == total, format!("{node:?} knows {members:#?}"))?;
             for member in &members {
-                let Some(other) = at(member.port) else {
+                let Some(other) = at(member.bus_port) else {
                     let replaced = member.is("fail") && member.slots.is_empty();
                     require(replaced, format!("{node:?} still counts on {member:?}"))?;
                     continue;
@@ -237,13 +237,14 @@ impl Cluster {
                 else {
                     continue;
                 };
-                let linked = other != node || at(primary.port).is_some_and(|p| node.replicates(p));
+                let linked =
+                    other != node || at(primary.bus_port).is_some_and(|p| node.replicates(p));
                 require(linked, format!("{node:?} is not linked to its primary"))?;
                 let listed = primary.slots.is_empty() || view::advertises(node, other);
                 require(listed, format!("{node:?} does not list {other:?}"))?;
             }
-            let members = members.into_iter().filter(|member| at(member.port).is_some());
-            let layout: Vec<_> = members.map(|m| (m.port, m.primary, m.slots)).collect();
+            let members = members.into_iter().filter(|member| at(member.bus_port).is_some());
+            let layout: Vec<_> = members.map(|m| (m.bus_port, m.primary, m.slots)).collect();
             let agreed = agreed.get_or_insert_with(|| layout.clone());
             require(*agreed == layout, format!("{node:?} sees {layout:?}, not {agreed:?}"))?;
         }

@@ -8,7 +8,8 @@ use crate::{Reply, Server};
 #[derive(Debug)]
 pub(super) struct Member {
     pub(super) id: String,
-    pub(super) port: u16,
+    /// Newer servers give the client port as 0 if it is for TLS and the question did not use that.
+    pub(super) bus_port: u16,
     /// The id of the node it replicates.
     pub(super) primary: Option<String>,
     pub(super) slots: Vec<RangeInclusive<u16>>,
@@ -24,7 +25,7 @@ impl Member {
         };
         Some(Self {
             id: fields[0].into(),
-            port: fields.get(1)?.split_once('@')?.0.rsplit_once(':')?.1.parse().ok()?,
+            bus_port: fields.get(1)?.split(['@', ',']).nth(1)?.parse().ok()?,
             flags: fields.get(2)?.split(',').map(String::from).collect(),
             primary: Some(*fields.get(3)?).filter(|&id| id != "-").map(String::from),
             slots: fields.get(8..)?.iter().filter_map(range).collect(),
@@ -40,12 +41,12 @@ impl Member {
     }
 }
 
-/// The members that `node` knows, in order of port; none if it is down.
+/// The members that `node` knows, in order of bus port; none if it is down.
 pub(super) fn members(node: &Server) -> Vec<Member> {
     let Ok(nodes @ Reply::Bulk(_)) = node.try_call(["CLUSTER", "NODES"]) else { return vec![] };
     let mut members: Vec<_> = nodes.text().lines().filter_map(Member::parse).collect();
     members.retain(|member| !member.is("handshake"));
-    members.sort_by_key(|member| member.port);
+    members.sort_by_key(|member| member.bus_port);
     members
 }
 
@@ -68,7 +69,8 @@ pub(super) fn is_ok(node: &Server) -> bool {
 pub(super) fn advertises(node: &Server, other: &Server) -> bool {
     let Ok(Reply::Array(ranges)) = node.try_call(["CLUSTER", "SLOTS"]) else { return false };
     let mut listed = ranges.iter().flat_map(|range| &range.items()[2..]);
-    listed.any(|entry| entry.items()[1].int() == i64::from(other.port()))
+    let id = myself(other).map(|it| it.id);
+    listed.any(|entry| Some(entry.items()[2].text()) == id)
 }
 
 /// The epoch with which `node` claims its slots.
