@@ -1,5 +1,6 @@
 //! Finding the nodes, and keeping a good picture of them when some are sick or wrong.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -14,17 +15,20 @@ use crate::suite::prelude::*;
 /// A cluster node whose slot map, and whose answer to `GET`, a test can change.
 struct Puppet {
     server: ScriptedServer,
-    answers: Arc<Mutex<[Option<Action>; 2]>>,
+    answers: Arc<Mutex<[VecDeque<Action>; 2]>>,
 }
 
 impl Puppet {
     /// At first it claims every slot, and answers `GET` with `name`.
     fn start(name: &'static str) -> Self {
-        let answers = Arc::new(Mutex::new([None, Some(Action::bulk(name))]));
+        let answers = Arc::new(Mutex::new([VecDeque::new(), [Action::bulk(name)].into()]));
         let script = answers.clone();
         let server = ScriptedServer::start(move |request: &Request| {
             let index = ["CLUSTER SLOTS", "GET"].iter().position(|words| request.is(words));
-            let answer = index.and_then(|index| script.lock().unwrap()[index].clone());
+            let answer = index.and_then(|index| {
+                let answers = &mut script.lock().unwrap()[index];
+                if answers.len() > 1 { answers.pop_front() } else { answers.front().cloned() }
+            });
             answer.unwrap_or_else(|| request.as_cluster_node())
         });
         Self { server, answers }
@@ -35,11 +39,16 @@ impl Puppet {
     }
 
     fn show(&self, map: &Action) {
-        self.answers.lock().unwrap()[0] = Some(map.clone());
+        self.show_in_turn([map.clone()]);
+    }
+
+    /// Shows each map once, and the last from then on.
+    fn show_in_turn<const N: usize>(&self, maps: [Action; N]) {
+        self.answers.lock().unwrap()[0] = maps.into();
     }
 
     fn answer(&self, get: Action) {
-        self.answers.lock().unwrap()[1] = Some(get);
+        self.answers.lock().unwrap()[1] = [get].into();
     }
 }
 
@@ -123,11 +132,14 @@ fn a_map_that_still_lists_a_failed_primary_does_not_bring_it_back() {
     thread::scope(|scope| {
         let call = scope.spawn(|| who_serves(&client, 0));
         wait_for_suspicion(&client, failed.addr());
-        heir.show(&halves(heir.addr(), heir.addr()));
+        // A primary that is listed for long enough is believed, so the stale maps are counted out.
+        let (fresh, end) = (halves(heir.addr(), heir.addr()), Action::error("ERR not now"));
+        heir.show_in_turn([fresh, stale.clone(), stale.clone(), end]);
         assert_eq!(call.join().unwrap(), "heir");
     });
-    heir.show(&stale);
-    wait_for_refresh(&client);
+    wait_until("the stale maps to be read", || heir.answers.lock().unwrap()[0].len() == 1);
+    let asked = heir.server.calls("CLUSTER SLOTS");
+    wait_until("the next refresh", || heir.server.calls("CLUSTER SLOTS") > asked);
     assert_eq!(client.nodes(Nodes::Primaries), [heir.addr().into()]);
 }
 
