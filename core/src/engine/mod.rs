@@ -413,8 +413,8 @@ impl Engine {
         self.cx.poll_action()
     }
 
-    /// Whether to read the socket before acting on its [`Action::Write`], even if it has not been
-    /// reported readable.
+    /// Whether to read the socket before the next [`poll_transmit`](Self::poll_transmit), even if it
+    /// has not been reported readable. Each call that is submitted can change the answer.
     ///
     /// That read finds a connection that the server has closed, before a write is put in doubt on
     /// it. When all that is queued could be sent again, the system call is spared.

@@ -126,13 +126,8 @@ impl Driver {
             match action {
                 Action::Deliver(id) => state.waiters.handle_message(id),
                 Action::Write(id) => {
-                    let mode = if state.engine.should_read_first(id) {
-                        PollMode::ReadAndWrite
-                    } else {
-                        PollMode::WriteOnly
-                    };
                     self.progress.should_gather |= state.engine.should_gather(id);
-                    self.due.push((id, mode));
+                    self.due.push((id, PollMode::WriteOnly));
                     self.actions.push(action);
                 }
                 action => self.actions.push(action),

@@ -1,6 +1,7 @@
 //! Carrying bytes between one socket and the engine.
 
 use std::io::{self, IoSlice};
+use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -71,12 +72,11 @@ impl Connection {
         scratch: &mut [u8],
         cx: &mut Context<'_>,
     ) -> Poll<io::Error> {
-        if mode == PollMode::ReadAndWrite
-            && let Poll::Ready(error) = self.poll_read(shared, scratch, cx)
-        {
+        let has_read = mode == PollMode::ReadAndWrite;
+        if has_read && let Poll::Ready(error) = self.poll_read(shared, scratch, cx) {
             return Poll::Ready(error);
         }
-        let error = ready!(self.poll_write(shared, cx));
+        let error = ready!(self.poll_write(has_read, shared, scratch, cx));
         // The peer may have said why it is going.
         let _ = self.poll_read(shared, scratch, cx);
         Poll::Ready(error)
@@ -121,7 +121,14 @@ impl Connection {
         read
     }
 
-    fn poll_write(&mut self, shared: &SharedEngine, cx: &mut Context<'_>) -> Poll<io::Error> {
+    /// `has_read` if the socket has just been read.
+    fn poll_write(
+        &mut self,
+        mut has_read: bool,
+        shared: &SharedEngine,
+        scratch: &mut [u8],
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Error> {
         for _ in 0..BUDGET {
             if !self.writing {
                 return Poll::Pending;
@@ -130,9 +137,17 @@ impl Connection {
             if let Err(error) = ready!(Pin::new(&mut self.socket).poll_flush(cx)) {
                 return Poll::Ready(error);
             }
+            let mut state = shared.lock();
+            if !mem::take(&mut has_read) && state.engine.should_read_first(self.id) {
+                drop(state);
+                if let Poll::Ready(error) = self.poll_read(shared, scratch, cx) {
+                    return Poll::Ready(error);
+                }
+                state = shared.lock();
+            }
             // The clock is read under the lock, since a wait for that is not the server's silence.
-            self.writing =
-                shared.lock().engine.poll_transmit(shared.now(), self.id, &mut self.output);
+            self.writing = state.engine.poll_transmit(shared.now(), self.id, &mut self.output);
+            drop(state);
             let written = self.write_all(cx);
             if !matches!(written, Poll::Ready(Ok(()))) {
                 shared.lock().engine.handle_blocked(shared.now(), self.id, &mut self.output);
@@ -189,3 +204,6 @@ impl Connection {
         Poll::Ready(Ok(()))
     }
 }
+
+#[cfg(test)]
+mod tests;
