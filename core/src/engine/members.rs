@@ -178,14 +178,20 @@ impl MemberLookup {
         cx: &mut Context,
     ) {
         let known = dispatcher.topology().map_or(0, |it| it.shards()[0].replicas().len());
-        let role = role.unwrap_or_default();
-        let replicas = role.as_slice().and_then(|it| it.get(2)?.as_slice()).unwrap_or_default();
-        if replicas.len() <= known {
-            dispatcher.start_all(lookup.waiters, None, cx);
-            return self.advance(dispatcher, cx);
-        }
-        let reason = "the primary has a replica that is not known, and no sentinel answers";
-        let error = Error::new(ErrorKind::Connect, reason).at(&lookup.node);
+        let count = |role: &Value| Some(role.as_slice()?.get(2)?.as_slice()?.len());
+        let error = match role {
+            Ok(role) if count(&role) > Some(known) => {
+                let reason = "the primary has a replica that is not known, and no sentinel answers";
+                Error::new(ErrorKind::Connect, reason).at(&lookup.node)
+            }
+            Err(error) if !is_refused(&error) && !cx.is_permanent(&error) => {
+                not_listed(error, "the primary's replicas could not be counted")
+            }
+            _ => {
+                dispatcher.start_all(lookup.waiters, None, cx);
+                return self.advance(dispatcher, cx);
+            }
+        };
         lookup.waiters.iter().for_each(|&id| dispatcher.set_last_error(id, &error));
         cx.notify(Notice::Stale(None));
         self.retry.set_by(cx.after_jittered(RETRY));
@@ -228,9 +234,6 @@ impl MemberLookup {
         cx: &mut Context,
     ) {
         let Some(Topology::Cluster(table)) = dispatcher.topology() else { return };
-        let is_refused = |it: &Error| {
-            it.kind() == ErrorKind::Server && matches!(it.code(), Some("NOPERM" | "ERR"))
-        };
         let members = match (answer, lookup.query) {
             (Ok(reply), Query::Nodes) => {
                 reply.as_str().and_then(|text| Members::from_nodes(text, &lookup.node, table))
@@ -248,9 +251,7 @@ impl MemberLookup {
                 return self.advance(dispatcher, cx);
             }
             (Err(error), _) => {
-                let error =
-                    error.without_command().context("the cluster's nodes could not be listed");
-                let error = error.with_outcome(Outcome::NotExecuted);
+                let error = not_listed(error, "the cluster's nodes could not be listed");
                 lookup.waiters.iter().for_each(|&id| dispatcher.set_last_error(id, &error));
                 None
             }
@@ -293,4 +294,14 @@ impl MemberLookup {
         self.waiting = lookup.waiters;
         self.advance(dispatcher, cx);
     }
+}
+
+/// Whether an ACL or a proxy forbids the question, so that asking again is of no use.
+fn is_refused(error: &Error) -> bool {
+    error.kind() == ErrorKind::Server && matches!(error.code(), Some("NOPERM" | "ERR"))
+}
+
+/// What a call that waits is told of a question that failed.
+fn not_listed(error: Error, context: &'static str) -> Error {
+    error.without_command().context(context).with_outcome(Outcome::NotExecuted)
 }

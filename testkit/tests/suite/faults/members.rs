@@ -1,7 +1,10 @@
 //! A command for every node reaches the nodes that there are now.
 
-use testkit::{Sentinel, slot_of};
+use std::time::Duration;
 
+use testkit::{Proxy, Sentinel, slot_of};
+
+use super::stage::assert_fails;
 use crate::suite::prelude::*;
 
 /// No periodic refresh comes to its help.
@@ -53,4 +56,25 @@ fn a_replica_that_the_sentinels_have_just_found_is_reached() {
     }
     client.call::<()>(cmd("CONFIG").args(["SET", "maxmemory-samples", "7"])).done().unwrap();
     assert_eq!(replica.run("CONFIG GET maxmemory-samples").texts()[1], "7");
+}
+
+#[test]
+fn without_sentinels_a_replica_that_is_not_known_fails_the_call_though_a_reply_is_lost() {
+    let deployment = Sentinel::start(0);
+    let primary = deployment.primary();
+    let proxy = Proxy::start(primary.addr());
+    let (direct, proxied) = (Address::from(primary.addr()), Address::from(proxy.addr()));
+    let detour = move |node: &Address| if *node == direct { &proxied } else { node }.clone();
+    let config = patient(&deployment.url()).refresh_interval(100 * PATIENCE);
+    let client = connect(config.address_map(detour));
+    client.set("k", 1).done().unwrap();
+    deployment.sentinels().iter().for_each(Server::kill);
+    let replica = Server::builder().replica_of(&primary).start();
+    replica.wait_for_sync(&primary);
+    wait_until("the primary to list it", || primary.run("ROLE").items()[2].items().len() == 1);
+
+    proxy.cut_after_request("ROLE");
+    let hasty = client.with(Options::new().timeout(Duration::from_secs(1)));
+    let result = hasty.call::<()>(cmd("CONFIG").args(["SET", "maxmemory-samples", "7"])).done();
+    assert_fails(result, ErrorKind::Timeout, Outcome::NotExecuted);
 }
