@@ -2,7 +2,7 @@
 
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
-use core::net::{Ipv6Addr, SocketAddr};
+use core::net::{IpAddr, Ipv6Addr, SocketAddr};
 use core::{fmt, str::FromStr};
 
 use crate::Error;
@@ -42,6 +42,11 @@ impl Address {
             Repr::Tcp { host, .. } => Some(host),
             Repr::Unix(_) => None,
         }
+    }
+
+    /// Whether its host is a name, which has to be looked up and may lead to several servers.
+    pub(crate) fn is_name(&self) -> bool {
+        self.host().is_some_and(|host| host.parse::<IpAddr>().is_err())
     }
 
     /// The port; `None` for a Unix socket.

@@ -8,6 +8,7 @@ mod handshake;
 mod identity;
 mod liveness;
 mod transmit;
+mod unblock;
 
 use alloc::string::ToString;
 use alloc::{boxed::Box, collections::VecDeque, format, vec::Vec};
@@ -21,7 +22,7 @@ pub(crate) use identity::{
 pub(crate) use liveness::{LivenessAction, STALL};
 pub use transmit::Transmit;
 
-use self::{coalesce::Coalescer, handshake::Progress, liveness::Liveness};
+use self::{coalesce::Coalescer, handshake::Progress, liveness::Liveness, unblock::Unblocking};
 use crate::command::{Body, Sink};
 use crate::resp::{DecodeError, Decoder, Peeked, Published, ServerError};
 use crate::{Command, Config, Error, ErrorKind, Instant, Value, cmd};
@@ -43,6 +44,7 @@ pub(crate) struct Connection<T> {
     after_handshake: Vec<Command>,
     /// What went wrong in the transaction whose replies are coming in.
     abort: Option<TransactionError>,
+    unblocking: Unblocking,
     /// How long the socket's unwritten remainder was when it last blocked.
     unwritten: usize,
 }
@@ -166,6 +168,7 @@ impl<T: Copy> Connection<T> {
             control,
             after_handshake: Vec::new(),
             abort: None,
+            unblocking: Unblocking::Believed,
             unwritten: 0,
         }
     }
@@ -458,6 +461,9 @@ impl<T: Copy> Connection<T> {
                 Progress::Send(command) => self.control.push(command),
                 Progress::Done(identity, refused) => {
                     self.phase = Phase::Ready;
+                    if identity.may_run_unblocked() {
+                        self.unblocking = Unblocking::Doubted;
+                    }
                     self.control.append(&mut self.after_handshake);
                     return Ok(Some(Inbound::Ready(Box::new(identity), refused)));
                 }
@@ -496,7 +502,7 @@ impl<T: Copy> Connection<T> {
                 return Ok(self.pop().map(|owner| Inbound::Aborted(owner, abort)));
             }
         }
-        Ok(self.answer(reply))
+        Ok(self.answer_checked(reply))
     }
 
     /// Gives `reply` to the first in the FIFO.

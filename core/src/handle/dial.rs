@@ -4,7 +4,7 @@
 mod tests;
 
 use std::future::poll_fn;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::task::Poll;
 use std::{fmt, io, sync::Arc, time::Duration};
@@ -89,7 +89,7 @@ impl Dialer {
         Err(Error::new(ErrorKind::Connect, message).with_source(cause))
     }
 
-    /// Connects to `target`, at the `addresses` that it resolved to if it [is a name](is_name). It sets
+    /// Connects to `target`, at the `addresses` that it resolved to if it is a name. It sets
     /// `accepted` when a socket has opened. The engine bounds the time that this takes, by dropping it.
     pub(super) async fn dial(
         self: Arc<Self>,
@@ -116,11 +116,6 @@ impl Dialer {
             false => error.context(format_args!("mapped to {target}")),
         })
     }
-}
-
-/// Whether `target` has to be looked up.
-pub(super) fn is_name(target: &Address) -> bool {
-    target.host().is_some_and(|host| host.parse::<IpAddr>().is_err())
 }
 
 /// A socket, and how many of a name's addresses were passed over for it.

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::dial::{Accepted, Dialer, is_name};
+use super::dial::{Accepted, Dialer};
 use super::lookups::{Answer, Lookups};
 use super::shared_engine::SharedEngine;
 use super::{BoxFuture, Socket, lock};
@@ -33,7 +33,7 @@ impl Dials {
     pub(super) fn start(&mut self, id: ConnectionId, dial: Dial) {
         let (target, addresses) = match catch_unwind(AssertUnwindSafe(|| self.dialer.target(&dial)))
         {
-            Ok(target) if is_name(&target) => {
+            Ok(target) if target.is_name() => {
                 let (dialer, runtime) = (self.dialer.clone(), self.shared.runtime().clone());
                 let look_up = || guarded(dialer.resolve(runtime, target.clone()));
                 let known = self.lookups.request(self.shared.now(), &target, id, look_up);

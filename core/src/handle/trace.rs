@@ -8,7 +8,6 @@ pub(super) use on::Trace;
 #[cfg(feature = "tracing")]
 mod on {
     use std::fmt::{self, Write};
-    use std::net::IpAddr;
 
     use tracing::{Span, field};
 
@@ -73,7 +72,7 @@ mod on {
                 span.record("server.address", node.host().or(node.path()));
                 span.record("server.port", node.port().map(i64::from));
                 // A name says nothing of which address was reached.
-                if node.host().is_none_or(|host| host.parse::<IpAddr>().is_ok()) {
+                if !node.is_name() {
                     span.record("network.peer.address", node.host().or(node.path()));
                     span.record("network.peer.port", node.port().map(i64::from));
                 }

@@ -82,7 +82,10 @@ pub(super) fn open(shared: &Arc<Shared>, client: TcpStream) {
     let shared = shared.clone();
     thread::spawn(move || {
         if carry_requests(&shared, id, &client, server.as_deref()).is_err() {
-            lock(&shared.state).links[id].close();
+            let state = &mut *lock(&shared.state);
+            if !state.swallows_closes || state.links[id].phase != Phase::BlackHole {
+                state.links[id].close();
+            }
             shared.changed.notify_all();
         }
     });

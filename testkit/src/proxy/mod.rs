@@ -39,6 +39,8 @@ struct State {
     delay: Duration,
     /// How many bytes one connection may carry each way before it is held.
     quota: Option<usize>,
+    /// A client's close does not pass a black hole.
+    swallows_closes: bool,
 }
 
 /// Springs once, on the first connection to send `needle`.
@@ -68,6 +70,7 @@ impl Proxy {
             allowance: None,
             delay: Duration::ZERO,
             quota: None,
+            swallows_closes: false,
         });
         let shared = Arc::new(Shared { state, changed: Condvar::new(), buffer_size });
         let proxy = Self { listener: Mutex::default(), shared, port: Port::reserve() };
@@ -158,6 +161,11 @@ impl Proxy {
     /// Pauses this long before passing on each read from the server.
     pub fn delay_replies(&self, delay: Duration) {
         self.change(|state| state.delay = delay);
+    }
+
+    /// Keeps from the server that a client has closed a black-holed connection.
+    pub fn swallow_closes(&self) {
+        self.change(|state| state.swallows_closes = true);
     }
 
     /// Makes the open connections swallow bytes both ways for good, with no reset.

@@ -88,7 +88,7 @@ impl Dispatcher {
             return self.deferred.push_back(Deferred::Route(id));
         }
         Self::announce(id, call, cx);
-        call.take_borrowed().into_iter().for_each(|link| self.give_back(link, cx));
+        self.give_back_all(id, cx);
     }
 
     /// Gives a call that was never started its result, unless it has one.

@@ -143,7 +143,9 @@ impl Dispatcher {
         for (id, link) in self.nodes[node].blocked_links() {
             match link.recalled_at() {
                 Some(at) if cx.now() < at + RECALL_TIME => leaving += 1,
-                None if self.can_recall(id) => recallable.push((link.used_at(), id.key)),
+                None if self.can_recall(id) && !link.is_paused(cx.now()) => {
+                    recallable.push((link.used_at(), id.key))
+                }
                 _ => staying += 1,
             }
         }

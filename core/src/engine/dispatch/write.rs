@@ -176,15 +176,9 @@ fn write_request(
     is_cluster: bool,
     cx: &Context,
 ) {
-    let is_direct = send_as == SendAs::Owner && call.via() == Via::Shared && cx.takes_fast_paths();
     match form {
-        // Only `route_to_primaries` leaves a call packed, so this one is direct too.
+        // Only `route_to_primaries` leaves a call packed, so this one needs no preamble.
         WireForm::Encoded(command) => writer.write_encoded(id, command, call.deadline()),
-        WireForm::Body(Body::Command(command))
-            if is_direct && command.ordinary_slot().is_some() =>
-        {
-            writer.write_command(id, command, call.deadline())
-        }
         WireForm::Body(body) => {
             let script = match body {
                 // Finding out from NOSCRIPT would be too late: the commands behind would have run.

@@ -7,6 +7,9 @@ use crate::Instant;
 /// How long after the server has unblocked a command its reply should have come.
 const REPLY_TIME: Duration = Duration::from_millis(250);
 
+/// For how long a command that was found to be paused is taken to be so.
+const PAUSE_TIME: Duration = Duration::from_secs(1);
+
 #[derive(Debug, Default)]
 pub(super) struct Recall {
     state: State,
@@ -16,6 +19,8 @@ pub(super) struct Recall {
     undelivered: i32,
     /// When the server said that the command was not blocked, if the link has been silent since.
     missed_at: Option<Instant>,
+    /// When the server said that it still holds a command which it would not unblock.
+    paused_at: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,10 +69,24 @@ impl Recall {
         }
     }
 
+    /// Whether the server has said that the command was not blocked, and its reply has not come.
+    pub(super) fn has_missed(&self) -> bool {
+        self.missed_at.is_some()
+    }
+
+    /// Notes that the server has not answered the command after all, as during `CLIENT PAUSE`.
+    pub(super) fn handle_paused(&mut self, now: Instant) {
+        self.paused_at = self.missed_at.take().map(|_| now);
+    }
+
+    pub(super) fn is_paused(&self, now: Instant) -> bool {
+        self.paused_at.is_some_and(|at| now < at + PAUSE_TIME)
+    }
+
     /// Notes that the link has delivered something, which may be the command's own reply.
     #[inline]
     pub(super) fn handle_activity(&mut self) {
-        self.missed_at = None;
+        (self.missed_at, self.paused_at) = (None, None);
         if let Some(at) = self.since() {
             self.state = State::Sent { at, is_exact: false };
         }

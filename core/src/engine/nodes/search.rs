@@ -75,6 +75,11 @@ impl PrimarySearch {
         self.state = State::Waiting(Timer::at(now + jitter(backoff, entropy)));
     }
 
+    /// Notes that the dial has been put to another use, so that the next is due at once.
+    pub(super) fn handle_diverted(&mut self, now: Instant) {
+        (self.state, self.last_dial) = (State::Waiting(Timer::at(now)), Some(now));
+    }
+
     /// Notes that the dial which started at `offset` has found a primary.
     pub(super) fn handle_found(&mut self, now: Instant, offset: u32) {
         (self.state, self.last_dial, self.offset) = (State::Idle, Some(now), offset);

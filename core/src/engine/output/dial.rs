@@ -1,7 +1,6 @@
 //! All that a driver needs to open a connection.
 
 use alloc::{string::String, sync::Arc, vec, vec::Vec};
-use core::net::IpAddr;
 use core::panic::AssertUnwindSafe;
 use core::{fmt, time::Duration};
 
@@ -91,14 +90,16 @@ impl Dial {
         if let Some(name) = mapped.or_else(|| tls.server_name.clone()) {
             return vec![name];
         }
-        let is_ip = |host: &str| host.parse::<IpAddr>().is_ok();
         let seeds = self.settings.0.deployment.seeds();
         let mut candidates: Vec<_> =
             self.hostname.as_deref().into_iter().chain(self.address.host()).collect();
         // Whoever holds a seed's certificate is trusted already to say where the nodes are. An
         // address that the user gave must have a certificate of its own.
-        if self.address.host().is_some_and(is_ip) && !seeds.contains(&self.address) {
-            candidates.extend(seeds.iter().filter_map(Address::host).filter(|host| !is_ip(host)));
+        if self.address.host().is_some()
+            && !self.address.is_name()
+            && !seeds.contains(&self.address)
+        {
+            candidates.extend(seeds.iter().filter(|seed| seed.is_name()).filter_map(Address::host));
         }
         let mut names: Vec<String> = Vec::new();
         for name in candidates {

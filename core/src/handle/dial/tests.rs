@@ -105,7 +105,7 @@ fn dial(config: Config, address: &str, failures: u32) -> (Result<(), Error>, Str
     let dialer = Arc::new(Dialer::new(&config).unwrap());
     let dialling = pin!(async {
         let target = dialer.target(&dial);
-        let addresses = match is_name(&target) {
+        let addresses = match target.is_name() {
             true => dialer.clone().resolve(world.clone(), target.clone()).await,
             false => Ok(Vec::new()),
         };

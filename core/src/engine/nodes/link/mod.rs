@@ -191,6 +191,11 @@ impl Link {
         self.recall()?.since()
     }
 
+    /// Whether the server is known to hold its command back, so that it cannot be unblocked.
+    pub(in crate::engine) fn is_paused(&self, now: Instant) -> bool {
+        self.recall().is_some_and(|recall| recall.is_paused(now))
+    }
+
     /// When it was last lent, or given a request. It is not kept for the shared link.
     pub(in crate::engine) fn used_at(&self) -> Instant {
         self.usage.at

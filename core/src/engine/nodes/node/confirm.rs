@@ -4,13 +4,14 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::{Effect, Node};
-use crate::Value;
 use crate::engine::context::{Context, Notice};
 use crate::engine::ids::LinkKey;
 use crate::engine::nodes::confirmer::{FenceNeed, RoundEnd, Waiter};
 use crate::engine::nodes::fence::Fence;
 use crate::engine::output::NodeRole;
 use crate::engine::request::Quorum;
+use crate::redirect::Refusal;
+use crate::{Error, Value};
 
 /// For how long after a round has fallen short the client looks for a successor.
 const SEARCH_TIME: Duration = Duration::from_secs(5);
@@ -95,7 +96,7 @@ impl Node {
                 };
                 self.doubts.retain(|quorum, &mut raised| !is_settled(quorum, raised));
             }
-            RoundEnd::Failed { error, .. } if error.code() == Some("UNBLOCKED") => {
+            RoundEnd::Failed { error, .. } if self.is_demotion(error) => {
                 self.handle_unconfirmed(cx);
                 self.redial(cx);
             }
@@ -105,6 +106,11 @@ impl Node {
             _ => {}
         }
         end
+    }
+
+    fn is_demotion(&self, error: &Error) -> bool {
+        let refusal = error.server_error().and_then(|it| Refusal::parse(it, &self.address));
+        refusal == Some(Refusal::Unblocked)
     }
 
     /// Notes that another has taken its place, so that its replicas will confirm nothing more.

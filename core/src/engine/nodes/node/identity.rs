@@ -49,7 +49,7 @@ impl Node {
             && !identity.replication.is_replica()
         {
             // It has found what the probes are looking for.
-            self.search.handle_miss(cx.now(), Duration::ZERO, 0);
+            self.search.handle_diverted(cx.now());
             self.links[key].set_role(LinkRole::Probe);
         }
         let role = self.links[key].role();

@@ -12,6 +12,7 @@ mod role;
 mod silence;
 mod timers;
 mod traffic;
+mod unblock;
 
 use alloc::{string::String, sync::Arc};
 use core::time::Duration;

@@ -6,7 +6,7 @@
 //! answered becomes the shared link.
 
 use alloc::vec::Vec;
-use core::{net::IpAddr, time::Duration};
+use core::time::Duration;
 
 use super::{Effect, Node};
 use crate::engine::context::Context;
@@ -161,7 +161,7 @@ impl Node {
         let offset = self.offset_in_use();
         let is_stuck = |link: &Link| match link.connecting() {
             Some((_, CONNECTING)) => true,
-            Some((_, ConnectStep::Handshake)) => link.offset() != offset && self.has_name(),
+            Some((_, ConnectStep::Handshake)) => link.offset() != offset && self.address.is_name(),
             Some(_) => false,
             None => link.is_down(),
         };
@@ -173,11 +173,6 @@ impl Node {
             self.close(key, cx.now(), cx);
             self.schedule_io(key, cx);
         }
-    }
-
-    /// Whether its address is a host name, which may lead to several servers.
-    fn has_name(&self) -> bool {
-        self.address.host().is_some_and(|host| host.parse::<IpAddr>().is_err())
     }
 }
 

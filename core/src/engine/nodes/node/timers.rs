@@ -61,10 +61,7 @@ impl Node {
         self.trim_pool(cx);
         self.check_search(cx);
         self.check_confirmations(cx);
-        self.links
-            .ids(Link::is_blocked)
-            .into_iter()
-            .for_each(|key| self.check_missed_recall(key, cx));
+        self.check_missed_recalls(cx);
         let mut effects = self.retire_doubtful(cx);
         for key in self.links.ids(|_| true) {
             self.check_link(key, &mut effects, cx);

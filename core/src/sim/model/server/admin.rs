@@ -104,6 +104,8 @@ impl Turn<'_> {
                 (b"UNBLOCK", [id, reason @ ..]) if reason.len() < 2 => {
                     return self.unblock_other(id, reason.first());
                 }
+                (b"LIST", [filter, id]) if filter == "ID" => return self.list_other(id),
+                (b"KILL", [filter, id]) if filter == "ID" => return self.kill_other(id),
                 (b"TRACKING", [switch]) => {
                     session.tracked = switch.eq_ignore_ascii_case(b"ON").then(Default::default);
                 }

@@ -86,6 +86,25 @@ impl Turn<'_> {
         Ok(count(1))
     }
 
+    /// `CLIENT LIST ID`, with only the fields that tell whether the client is blocked.
+    pub(super) fn list_other(&self, id: &[u8]) -> Reply {
+        let id = number::<usize>(id)?;
+        let line = self.server.sessions.values().find(|it| it.id == id).map(|session| {
+            format!("id={id} flags={}\n", if session.blocked.is_some() { 'b' } else { 'N' })
+        });
+        Ok(Bytes::from(line.unwrap_or_default()).into())
+    }
+
+    /// `CLIENT KILL ID`.
+    pub(super) fn kill_other(&mut self, id: &[u8]) -> Reply {
+        let id = number::<usize>(id)?;
+        let link = self.server.sessions.values().find(|it| it.id == id).map(|it| it.link);
+        let Some(link) = link else { return Ok(count(0)) };
+        self.server.sessions.remove(&link);
+        self.net.hang_up(link);
+        Ok(count(1))
+    }
+
     /// A blocking pop or move, without the waiting.
     pub(super) fn pop(&mut self, args: &[Bytes]) -> Reply {
         let (name, rest) = (args[0].slice(1..), &args[1..args.len() - 1]);

@@ -10,6 +10,9 @@ use crate::{ErrorKind, Outcome, Value};
 /// The default of `silence_timeout`, and time to reach another node.
 const SUSPICION: Duration = Duration::from_millis(1300);
 
+/// The size from which the guarantees call a value large.
+const LARGE_CALL: usize = 64 << 10;
+
 /// A few round trips and a dial on a slow link, and far less than its large values take together.
 const UNHINDERED: Duration = Duration::from_millis(200);
 
@@ -192,10 +195,13 @@ fn ignored_silence(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<Stri
 
 /// Whether any send of `op`, or any reply to one, takes a while on a slow network.
 fn is_large(evidence: &Evidence<'_>, op: &Op) -> bool {
-    let is_long = |reply: &Value| reply.as_bytes().is_some_and(|it| it.len() >= 1000);
+    let is_long = |reply: &Value| reply.as_bytes().is_some_and(|it| it.len() >= LARGE_CALL);
     let has_long_reply = |send: &Request| send.run().is_some_and(|run| is_long(&run.reply));
     op.value().is_some_and(is_long)
-        || evidence.sends(op).iter().any(|send| send.size >= 1000 || has_long_reply(send))
+        || evidence
+            .sends(op)
+            .iter()
+            .any(|send| send.size as usize >= LARGE_CALL || has_long_reply(send))
 }
 
 fn hurt_by_others(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {

@@ -120,6 +120,28 @@ fn a_pop_and_a_subscription_move_with_the_shared_connection() {
 }
 
 #[test]
+fn a_paused_pop_does_not_stay_behind_on_a_dropped_flow() {
+    let server = Server::builder().flavour(testkit::Flavour::Redis70).start();
+    let proxy = Proxy::start(server.addr());
+    let client = connect(patient(&proxy.url()).silence_timeout(BRIEF));
+    proxy.swallow_closes();
+    server.run("RPUSH jobs first second");
+    server.run("CLIENT PAUSE 60000 WRITE");
+    thread::scope(|scope| {
+        let popped = scope.spawn(|| pop(&client, "jobs"));
+        wait_for_blocked(&server, 1);
+        proxy.black_hole_existing();
+        client.get::<String>("k").done().unwrap();
+        wait_until("it to be sent again", || proxy.times_sent("BLPOP") == 2);
+        // This is answered after whatever the client has asked of the server about the first copy.
+        client.ping().done().unwrap();
+        server.run("CLIENT UNPAUSE");
+        assert_eq!(popped.join().unwrap().unwrap(), "first");
+    });
+    assert_eq!(server.run("LLEN jobs").int(), 1);
+}
+
+#[test]
 fn a_pop_moves_though_the_replies_ahead_of_it_were_lost_too() {
     behind_a_proxy(|server, proxy, config| {
         let client = connect(config.silence_timeout(3 * BRIEF));

@@ -156,3 +156,29 @@ fn closing_ends_a_pop_that_may_not_be_unblocked() {
         assert_eq!(popped.join().unwrap().unwrap_err().kind(), ErrorKind::Closed);
     });
 }
+
+/// Redis 7.0 says that it has unblocked a paused pop, and runs it all the same.
+#[test]
+fn a_paused_pop_that_is_asked_to_make_way_takes_one_element_and_gets_it() {
+    let servers = [Server::start(), Server::builder().flavour(testkit::Flavour::Redis70).start()];
+    for (server, protocol) in servers.iter().flat_map(|it| PROTOCOLS.map(|each| (it, each))) {
+        let config = trusting(&server.url()).protocol(protocol);
+        let client = connect(config.pool(config::Pool::new().max_size(1)));
+        server.run("DEL jobs");
+        server.run("RPUSH jobs first second third");
+        server.reset_stats();
+        server.run("CLIENT PAUSE 60000 WRITE");
+        thread::scope(|scope| {
+            let popped = scope.spawn(|| pop(&client, "jobs"));
+            wait_for_blocked(server, 1);
+            wait_until("it to be asked", || {
+                client.lease().done().unwrap();
+                server.calls("client|unblock") > 0
+            });
+            server.run("CLIENT UNPAUSE");
+            assert_eq!(popped.join().unwrap().unwrap(), "first");
+        });
+        assert_eq!(pop(&client, "jobs").unwrap(), "second");
+        assert_eq!(server.run("LLEN jobs").int(), 1);
+    }
+}
