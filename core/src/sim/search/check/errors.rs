@@ -75,7 +75,7 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
     let is_unanswered = |send: &Request| {
         let last = if call.is_transaction() { evidence.exec_after(send) } else { Some(send) };
         opening(evidence, call, send).written < call.ended
-            && last.and_then(|last| last.read).is_none_or(|at| at > call.ended)
+            && last.and_then(|last| settled(evidence, last)).is_none_or(|at| at > call.ended)
     };
     // A stalled read is repeated elsewhere, and a late refusal of its first copy is not awaited.
     let was_overtaken = |pair: &[&Request]| pair[0].read.is_none_or(|at| at > pair[1].written);
@@ -96,6 +96,17 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
         if call.client.cached && op.token.is_none() { Stamp::default() } else { call.started };
     (!earned && cut_short(evidence, call.client.host, from..call.ended) == 0)
         .then(|| "was reported as unknown, though no send of it went unanswered".into())
+}
+
+/// When the client had the last word on `send`. The model's version may run a command that it has
+/// unblocked, so then that is the answer to the next.
+fn settled(evidence: &Evidence<'_>, send: &Request) -> Option<Stamp> {
+    let reply = send.answer.as_ref().map(|answer| &answer.reply);
+    if !matches!(reply, Some(Value::Error(error)) if error.contains("CLIENT UNBLOCK")) {
+        return send.read;
+    }
+    let is_next = |it: &&Request| it.link == send.link && it.written > send.written;
+    evidence.requests_of(evidence.host(send)).find(is_next)?.read
 }
 
 /// How many sends that began in `span` stopped before the end of their first real command. The log
