@@ -8,7 +8,7 @@ use alloc::vec::{self, Vec};
 #[cfg(feature = "std")]
 use core::hash::{BuildHasher, Hash};
 #[cfg(feature = "std")]
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use super::{FromValue, first_error, mismatch};
 use crate::resp::{Common, Flat};
@@ -62,7 +62,7 @@ fn wrong_len(came: usize, wanted: usize) -> Error {
 }
 
 /// The elements of a list of groups of `width`, one group after another.
-fn groups(value: Value, width: usize) -> Result<Vec<Value>, Error> {
+pub(super) fn groups(value: Value, width: usize) -> Result<Vec<Value>, Error> {
     let is_map = matches!(value, Value::Map(_));
     let items = elements(value, "a map or a list of tuples")?;
     let is_row =
@@ -145,7 +145,7 @@ impl<T: FromValue> FromValue for Vec<T> {
 }
 
 #[inline]
-fn element<T: FromValue>(element: Common<'_>) -> Result<T, Error> {
+pub(super) fn element<T: FromValue>(element: Common<'_>) -> Result<T, Error> {
     match element {
         Common::Bulk(text) => T::from_bulk(text),
         other => T::from_value(other.to_value()),
@@ -182,7 +182,7 @@ impl<T: FromValue + Eq + Hash, S: BuildHasher + Default> FromValue for HashSet<T
     }
 }
 
-fn repeated_key() -> Error {
+pub(super) fn repeated_key() -> Error {
     Error::conversion("a key comes twice, so a map would lose a value; ask for a `Vec` of pairs")
 }
 
@@ -191,34 +191,6 @@ impl<K: FromValue + Ord, V: FromValue> FromValue for BTreeMap<K, V> {
         let pairs = <(K, V)>::list_from_value(value)?;
         let count = pairs.len();
         Some(Self::from_iter(pairs)).filter(|map| map.len() == count).ok_or_else(repeated_key)
-    }
-}
-
-#[cfg(feature = "std")]
-impl<K: FromValue + Eq + Hash, V: FromValue, S: BuildHasher + Default> FromValue
-    for HashMap<K, V, S>
-{
-    fn from_value(value: Value) -> Result<Self, Error> {
-        let mut items = groups(value, 2)?.into_iter();
-        let count = items.len() / 2;
-        let mut map = Self::with_capacity_and_hasher(count, S::default());
-        while items.len() > 0 {
-            map.insert(next(&mut items)?, next(&mut items)?);
-        }
-        Some(map).filter(|map| map.len() == count).ok_or_else(repeated_key)
-    }
-
-    fn from_flat(flat: Flat<'_>) -> Result<Self, Error> {
-        let mut elements = flat.elements();
-        if !elements.len().is_multiple_of(2) {
-            return Self::from_value(flat.to_value());
-        }
-        let count = elements.len() / 2;
-        let mut map = Self::with_capacity_and_hasher(count, S::default());
-        while let (Some(key), Some(value)) = (elements.next(), elements.next()) {
-            map.insert(element(key)?, element(value)?);
-        }
-        Some(map).filter(|map| map.len() == count).ok_or_else(repeated_key)
     }
 }
 

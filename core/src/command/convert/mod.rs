@@ -1,6 +1,8 @@
 //! Replies as Rust values.
 
 mod collection;
+#[cfg(feature = "std")]
+mod hash_map;
 mod scalar;
 #[cfg(test)]
 mod tests;
