@@ -12,12 +12,6 @@ use super::store::StreamRead;
 use super::table::{Class, Spec};
 use crate::Value;
 
-pub(super) fn may_block(spec: Spec, args: &[Bytes]) -> bool {
-    spec.class == Class::Blocking
-        || args[0] == "WAIT"
-        || args[0] == "XREAD" && StreamRead::parse(args).is_ok_and(|read| read.block.is_some())
-}
-
 impl Turn<'_> {
     pub(super) fn block(&mut self, request: RequestId, args: &Arc<[Bytes]>) {
         let (args, wait) = match self.terms(args) {

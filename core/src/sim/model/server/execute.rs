@@ -7,9 +7,9 @@ use bytes::Bytes;
 use super::super::{Answer, Effect, Env, Network, RequestId};
 use super::reply::{OK, Reply, error, reshape, status};
 use super::session::{Multi, Session};
-use super::store::time;
+use super::store::{StreamRead, time};
 use super::table::{Class, Spec, is_subscription};
-use super::{Server, admit::admit, blocking};
+use super::{Server, admit::admit};
 use crate::Value;
 
 /// A server at work for one session, which is out of the server's table meanwhile.
@@ -37,7 +37,7 @@ impl Turn<'_> {
                 multi.queued.push(request);
                 self.answer(request, status("QUEUED"), Effect::Queued);
             }
-            (Ok(spec), _) if blocking::may_block(spec, &args) => self.block(request, &args),
+            (Ok(spec), _) if may_block(spec, &args) => self.block(request, &args),
             (Ok(spec), _) if spec.class == Class::Script => {
                 let (reply, effect) = self.eval(&args);
                 self.answer(request, reply, effect);
@@ -135,4 +135,10 @@ impl Turn<'_> {
         });
         Ok(Value::Array(replies.collect()))
     }
+}
+
+fn may_block(spec: Spec, args: &[Bytes]) -> bool {
+    spec.class == Class::Blocking
+        || args[0] == "WAIT"
+        || args[0] == "XREAD" && StreamRead::parse(args).is_ok_and(|read| read.block.is_some())
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::sends::{opening, prefaces, refused};
 use super::{Evidence, MAX_SENDS, PROMPT, Rule, Verdict, durability, errors, servers, streams};
 use crate::sim::model::{Effect, Request, Stamp, brief};
 use crate::sim::search::history::{Call, Kind, Op};
@@ -71,12 +72,6 @@ fn repeated(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     unproven.then(|| "was sent again while an earlier send was in doubt".into())
 }
 
-/// When the client learnt that `send` was refused.
-pub(super) fn refused(send: &Request) -> Option<Stamp> {
-    send.read
-        .filter(|_| send.answer.as_ref().is_some_and(|answer| answer.effect == Effect::Refused))
-}
-
 /// When the client learnt, on another connection, that it had unblocked `send`.
 fn recalled(evidence: &Evidence<'_>, send: &Request) -> Option<Stamp> {
     let at = send
@@ -125,24 +120,6 @@ fn misreported(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> 
         },
     };
     (!truthful).then(complaint)
-}
-
-/// A request is written as a whole, with its `ASKING`, its `MULTI` or the `SCRIPT LOAD` before its
-/// `EVALSHA`. This is where it began.
-pub(super) fn opening<'a>(evidence: &Evidence<'a>, call: &Call, send: &'a Request) -> &'a Request {
-    prefaces(evidence, call, send).last().unwrap_or(send)
-}
-
-/// The first command proper of the request that `send` is in, and what led up to it, latest first.
-fn prefaces<'a>(
-    evidence: &Evidence<'a>,
-    call: &Call,
-    send: &'a Request,
-) -> impl Iterator<Item = &'a Request> {
-    let mut trail = evidence.log.trail(send);
-    let first = trail.find(|request| !call.is_transaction() || request.is("MULTI")).unwrap_or(send);
-    let leads_up = |it: &&Request| it.is("ASKING") || it.is("SCRIPT") && send.is("EVALSHA");
-    [first].into_iter().chain(trail.take_while(leads_up))
 }
 
 fn written_late(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::ptr;
 
-use super::calls::{opening, refused};
+use super::sends::{opening, refused};
 use super::{Evidence, MAX_SENDS, PROMPT, Rule, Scene, Verdict, Violation, durability, streams};
 use crate::sim::model::{HostId, Request, Stamp};
 use crate::sim::search::history::{Call, FailedWatch, Kind, Op};

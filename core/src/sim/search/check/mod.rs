@@ -5,6 +5,7 @@ mod durability;
 mod errors;
 mod freshness;
 mod load;
+mod sends;
 mod servers;
 mod streams;
 
@@ -178,7 +179,7 @@ impl<'a> Evidence<'a> {
             return self.sends(op).to_vec();
         }
         let gets = self.gets.get(&(call.client.host, &op.key[..])).into_iter().flatten().copied();
-        let in_time = |get: &&Request| calls::opening(self, call, get).written < call.ended;
+        let in_time = |get: &&Request| sends::opening(self, call, get).written < call.ended;
         gets.filter(|get| call.client.cached || get.written > call.started)
             .filter(in_time)
             .collect()

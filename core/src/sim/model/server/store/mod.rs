@@ -1,5 +1,6 @@
 //! A keyspace, and the commands that read and change it.
 
+mod clock;
 mod hashes;
 mod keys;
 mod lists;
@@ -16,7 +17,7 @@ use bytes::Bytes;
 
 use super::reply::{Reply, error, number, wrong_arity};
 use crate::Value;
-pub(crate) use keys::EPOCH;
+pub(crate) use clock::EPOCH;
 pub(super) use keys::time;
 use stream::Stream;
 pub(super) use stream::StreamRead;

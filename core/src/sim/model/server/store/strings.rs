@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::super::reply::{OK, Reply, bulk, count, error, number, syntax_error, wrong_arity};
-use super::keys::moment;
+use super::clock::moment;
 use super::{Data, Entry, Store, add, add_float, float, span};
 use crate::Value;
 
