@@ -35,6 +35,8 @@ pub(super) struct Connection {
     writing: bool,
     /// The size of the last read, to tell when a burst is over.
     last_read: usize,
+    /// How many reads in a row have found nothing.
+    empty_reads: u8,
 }
 
 impl Connection {
@@ -46,6 +48,7 @@ impl Connection {
             output: Transmit::new(),
             writing: false,
             last_read: 0,
+            empty_reads: 0,
         }
     }
 
@@ -89,7 +92,9 @@ impl Connection {
         cx: &mut Context<'_>,
     ) -> Poll<io::Error> {
         for _ in 0..BUDGET {
-            match ready!(self.read(scratch, cx)) {
+            let read = self.read(scratch, cx);
+            self.empty_reads = if read.is_ready() { 0 } else { self.empty_reads.saturating_add(1) };
+            match ready!(read) {
                 Ok(0) => return Poll::Ready(io::ErrorKind::UnexpectedEof.into()),
                 Ok(count) => {
                     shared.lock().engine.handle_bytes(shared.now(), self.id, &mut self.input);
@@ -104,6 +109,25 @@ impl Connection {
         }
         cx.waker().wake_by_ref();
         Poll::Pending
+    }
+
+    /// Whether the last read has asked the system, and found nothing. The first to find nothing may
+    /// only go by the one before, and so miss a close that came behind a reply.
+    fn is_drained(&self) -> bool {
+        self.empty_reads > 1
+    }
+
+    /// Reads until that [is so](Self::is_drained), unless replies keep coming.
+    fn poll_drain(
+        &mut self,
+        shared: &SharedEngine,
+        scratch: &mut [u8],
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Error> {
+        match self.poll_read(shared, scratch, cx) {
+            Poll::Pending if !self.is_drained() => self.poll_read(shared, scratch, cx),
+            polled => polled,
+        }
     }
 
     fn read(&mut self, scratch: &mut [u8], cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
@@ -138,9 +162,10 @@ impl Connection {
                 return Poll::Ready(error);
             }
             let mut state = shared.lock();
-            if !mem::take(&mut has_read) && state.engine.should_read_first(self.id) {
+            let is_fresh = mem::take(&mut has_read) && self.is_drained();
+            if !is_fresh && state.engine.should_read_first(self.id) {
                 drop(state);
-                if let Poll::Ready(error) = self.poll_read(shared, scratch, cx) {
+                if let Poll::Ready(error) = self.poll_drain(shared, scratch, cx) {
                     return Poll::Ready(error);
                 }
                 state = shared.lock();

@@ -1,3 +1,4 @@
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::Waker;
@@ -32,13 +33,18 @@ impl Runtime for Clock {
 struct Closing {
     shared: Arc<SharedEngine>,
     is_closed: bool,
+    /// What reads find after that, until they find its end.
+    reads: VecDeque<Poll<&'static [u8]>>,
 }
 
 type Polled<T> = Poll<io::Result<T>>;
 
 impl AsyncRead for Closing {
-    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, _: &mut [u8]) -> Polled<usize> {
-        if self.is_closed { Poll::Ready(Ok(0)) } else { Poll::Pending }
+    fn poll_read(mut self: Pin<&mut Self>, _: &mut Context<'_>, to: &mut [u8]) -> Polled<usize> {
+        if !self.is_closed {
+            return Poll::Pending;
+        }
+        self.reads.pop_front().unwrap_or(Poll::Ready(b"")).map(|mut it| io::Read::read(&mut it, to))
     }
 }
 
@@ -71,17 +77,31 @@ fn connected() -> (Engine, ConnectionId) {
     (engine, id)
 }
 
-#[test]
-fn a_write_that_joins_the_queue_late_is_spared_a_closed_connection_too() {
+fn assert_end_is_found(reads: &[Poll<&'static [u8]>]) {
     for mode in [PollMode::WriteOnly, PollMode::ReadAndWrite] {
         let (mut engine, id) = connected();
         engine.submit(Instant::ZERO, cmd("GET").arg("n"), &Options::new());
         let shared = Arc::new(SharedEngine::new(engine, Arc::new(Clock)));
-        let socket = Socket::new(Closing { shared: shared.clone(), is_closed: false });
+        let socket = Socket::new(Closing {
+            shared: shared.clone(),
+            is_closed: false,
+            reads: reads.to_vec().into(),
+        });
         let mut connection = Connection::new(id, socket);
         connection.request_write();
         let cx = &mut Context::from_waker(Waker::noop());
         let end = connection.poll(mode, &shared, &mut [0; 64], cx);
         assert_eq!(end.map(|error| error.kind()), Poll::Ready(io::ErrorKind::UnexpectedEof));
     }
+}
+
+#[test]
+fn a_write_that_joins_the_queue_late_is_spared_a_closed_connection_too() {
+    assert_end_is_found(&[]);
+}
+
+/// After a short read, a runtime says that there is no more without asking the system.
+#[test]
+fn a_close_is_found_behind_a_reply() {
+    assert_end_is_found(&[Poll::Ready(b"_\r\n"), Poll::Pending]);
 }
