@@ -2,9 +2,9 @@
 //!
 //! Redis 6.2 and 7.0 let `CLIENT UNBLOCK` hit a command that `CLIENT PAUSE` is holding back. They send
 //! the error, and still run the command when the pause ends. So the error is kept, and a `HELLO` is sent
-//! behind the command, since no ACL can refuse that. Whichever is answered next shows the truth.
+//! behind the command, whose reply looks like no other. Whichever is answered next shows the truth.
 
-use super::{Connection, Identity, Inbound};
+use super::{Connection, Identity, Inbound, Phase};
 use crate::resp::ServerError;
 use crate::{Value, cmd};
 
@@ -34,6 +34,8 @@ impl<T: Copy> Connection<T> {
                 let error = Value::Error(error.clone());
                 self.unblocking = Unblocking::Doubted;
                 if self.fifo.len() == 1 || !is_control_reply(&reply) {
+                    // Should this be the `HELLO`'s after all, no later request gets a wrong reply.
+                    self.phase = Phase::Checking;
                     return self.answer(reply);
                 }
                 let unblocked = self.answer(error);
@@ -62,7 +64,9 @@ fn is_client_unblock(error: &ServerError) -> bool {
 fn is_control_reply(reply: &Value) -> bool {
     match reply {
         Value::Simple(_) => true,
-        Value::Error(error) => error.code() == "WRONGPASS",
+        Value::Error(error) => {
+            ["HELLO", "'hello'", "WRONGPASS", "ERR AUTH"].iter().any(|it| error.contains(it))
+        }
         _ => matches!(reply.get("proto"), Some(Value::Int(_))),
     }
 }

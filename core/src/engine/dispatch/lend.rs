@@ -141,13 +141,14 @@ impl Dispatcher {
     fn make_room(&mut self, node: NodeId, cx: &mut Context) {
         let (mut recallable, mut leaving, mut staying) = (Vec::new(), 0, 0);
         for (id, link) in self.nodes[node].blocked_links() {
-            match link.recalled_at() {
-                Some(at) if cx.now() < at + RECALL_TIME => leaving += 1,
-                None if self.can_recall(id) && !link.is_paused(cx.now()) => {
-                    recallable.push((link.used_at(), id.key))
-                }
-                _ => staying += 1,
+            if link.recalled_at().is_some_and(|at| cx.now() < at + RECALL_TIME) {
+                leaving += 1;
+                continue;
             }
+            let can_recall = self.can_recall(id) && !link.is_paused() && !link.is_retiring();
+            // One that has been asked in vain is asked again, but not counted on.
+            staying += usize::from(!can_recall || link.recalled_at().is_some());
+            recallable.extend(can_recall.then(|| (link.used_at(), id.key)));
         }
         let brief = self.serve_brief_waiters(node, staying, cx);
         let mut node = self.nodes.edit(node);

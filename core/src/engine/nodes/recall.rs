@@ -79,8 +79,14 @@ impl Recall {
         self.paused_at = self.missed_at.take().map(|_| now);
     }
 
-    pub(super) fn is_paused(&self, now: Instant) -> bool {
-        self.paused_at.is_some_and(|at| now < at + PAUSE_TIME)
+    /// When to ask again, if the command was found to be paused.
+    pub(super) fn paused_until(&self) -> Option<Instant> {
+        self.paused_at.map(|at| at + PAUSE_TIME)
+    }
+
+    /// Returns whether it is now time for that.
+    pub(super) fn poll_pause_over(&mut self, now: Instant) -> bool {
+        self.paused_at.take_if(|at| *at + PAUSE_TIME <= now).is_some()
     }
 
     /// Notes that the link has delivered something, which may be the command's own reply.

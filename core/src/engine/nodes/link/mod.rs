@@ -192,8 +192,8 @@ impl Link {
     }
 
     /// Whether the server is known to hold its command back, so that it cannot be unblocked.
-    pub(in crate::engine) fn is_paused(&self, now: Instant) -> bool {
-        self.recall().is_some_and(|recall| recall.is_paused(now))
+    pub(in crate::engine) fn is_paused(&self) -> bool {
+        self.recall().and_then(Recall::paused_until).is_some()
     }
 
     /// When it was last lent, or given a request. It is not kept for the shared link.

@@ -82,6 +82,7 @@ impl Node {
         } else if self.check_extra(key, cx) {
             return;
         }
+        effects.extend(self.check_paused(key, cx));
         let effect = match self.links[key].connecting() {
             Some((since, step)) => self.check_dial(key, since, step, cx),
             None if self.links[key].is_down() => None,

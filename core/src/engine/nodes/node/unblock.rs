@@ -20,7 +20,8 @@ impl Node {
         let (own, shared) = (self.links[key].identity()?, &self.links[self.shared]);
         let is_same = shared.identity()?.is_same_server(own) == Some(true);
         // A second reply to the command could not be told from the next command's.
-        let is_unsafe = own.may_run_unblocked() && self.links[key].in_flight().nth(1).is_some();
+        let is_unsafe =
+            own.may_run_unblocked() && self.links[key].connection()?.in_flight().nth(1).is_some();
         own.client_id
             .filter(|_| is_same && !is_unsafe && !shared.is_silent() && !self.refuses_unblock)
     }
@@ -72,11 +73,10 @@ impl Node {
             ("WAIT", None) => self.handle_no_wait(cx),
             ("CLIENT UNBLOCK", reply) => self.handle_unblock_reply(command, reply, cx),
             ("CLIENT LIST", Some(list)) if is_listed_as_blocked(list) => {
-                for key in self.links.ids(|link| is_about(command, link)) {
-                    self.links[key]
-                        .recall_mut()
-                        .into_iter()
-                        .for_each(|it| it.handle_paused(cx.now()));
+                let links = self.links.values_mut().filter(|link| is_about(command, link));
+                for recall in links.filter_map(Link::recall_mut) {
+                    recall.handle_paused(cx.now());
+                    self.check_timer.set_by(recall.paused_until());
                 }
             }
             _ => {}
@@ -115,6 +115,14 @@ impl Node {
         }
     }
 
+    /// Asks again about a command that was paused, since its path may be dead all the same.
+    pub(super) fn check_paused(&mut self, key: LinkKey, cx: &Context) -> Option<Effect> {
+        let recall = self.links[key].recall_mut()?;
+        let is_over = recall.poll_pause_over(cx.now());
+        self.check_timer.set_by(recall.paused_until());
+        is_over.then(|| Effect::Recall(self.link_id(key)))
+    }
+
     /// Closes a link that has not delivered the `UNBLOCKED` which the server has sent it.
     pub(super) fn check_recall(&mut self, key: LinkKey, cx: &mut Context) -> Option<Effect> {
         let due = self.links[key].recall()?.poll_timeout()?;
@@ -122,9 +130,11 @@ impl Node {
             self.check_timer.set_by(due);
             return None;
         }
-        let may_run = self.links[key].identity().is_some_and(Identity::may_run_unblocked);
-        if let Some(number) = self.client_id(key).filter(|_| may_run) {
+        if self.links[key].identity().is_some_and(Identity::may_run_unblocked) {
             // The server will not hear of the close, so a paused command would be left to run.
+            let Some(number) = self.client_id(key) else {
+                return Some(Effect::Close(self.link_id(key), moved_error()));
+            };
             self.send_control(cmd("CLIENT").arg("KILL").arg("ID").arg(number), cx);
         }
         Some(Effect::CloseRecalled(self.link_id(key), moved_error()))

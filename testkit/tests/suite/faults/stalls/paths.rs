@@ -142,6 +142,25 @@ fn a_paused_pop_does_not_stay_behind_on_a_dropped_flow() {
 }
 
 #[test]
+fn a_paused_pop_on_a_dropped_flow_moves_when_the_pause_is_over() {
+    let server = Server::builder().flavour(testkit::Flavour::Valkey91).start();
+    let proxy = Proxy::start(server.addr());
+    let client = connect(patient(&proxy.url()).silence_timeout(BRIEF));
+    server.run("CLIENT PAUSE 60000 WRITE");
+    thread::scope(|scope| {
+        let popped = scope.spawn(|| client.blpop::<String>("jobs", PATIENCE / 2).done());
+        wait_for_blocked(&server, 1);
+        proxy.black_hole_existing();
+        client.get::<String>("k").done().unwrap();
+        wait_until("it to be asked twice", || server.calls("client|unblock") > 1);
+        server.run("CLIENT UNPAUSE");
+        wait_until("it to be sent again", || proxy.times_sent("BLPOP") == 2);
+        server.run("RPUSH jobs job");
+        assert_eq!(popped.join().unwrap().unwrap().unwrap().1, "job");
+    });
+}
+
+#[test]
 fn a_pop_moves_though_the_replies_ahead_of_it_were_lost_too() {
     behind_a_proxy(|server, proxy, config| {
         let client = connect(config.silence_timeout(3 * BRIEF));

@@ -182,3 +182,34 @@ fn a_paused_pop_that_is_asked_to_make_way_takes_one_element_and_gets_it() {
         assert_eq!(server.run("LLEN jobs").int(), 1);
     }
 }
+
+#[test]
+fn a_pop_that_was_paused_still_takes_turns() {
+    for server in [Server::start(), Server::builder().flavour(testkit::Flavour::Redis70).start()] {
+        let client = connect(trusting(&server.url()).pool(config::Pool::new().max_size(1)));
+        server.run("RPUSH ready job");
+        server.run("CLIENT PAUSE 60000 WRITE");
+        beside_pops(&server, &client, 1, || {
+            thread::scope(|scope| {
+                let popped = scope.spawn(|| client.blpop::<String>("ready", PATIENCE / 4).done());
+                wait_until("it to be asked", || server.calls("client|unblock") > 0);
+                server.run("CLIENT UNPAUSE");
+                assert_eq!(popped.join().unwrap().unwrap().unwrap().1, "job");
+            });
+        });
+    }
+}
+
+#[test]
+fn pops_make_way_on_an_old_server_that_has_no_hello() {
+    let builder = Server::builder().flavour(testkit::Flavour::Redis70);
+    let server = builder.config("rename-command HELLO \"\"").start();
+    let config = trusting(&server.url()).protocol(Protocol::Resp2);
+    let client = connect(config.pool(config::Pool::new().max_size(1)));
+    beside_pops(&server, &client, 1, || {
+        wait_until("it to be asked", || {
+            check_and_set(&client).unwrap();
+            server.calls("client|unblock") > 0
+        })
+    });
+}
