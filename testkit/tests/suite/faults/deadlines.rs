@@ -97,13 +97,13 @@ fn one_deadline_covers_every_retry_and_the_error_says_what_held_the_call_up() {
 fn a_blocking_command_has_its_block_time_on_top_of_the_deadline() {
     let server = Server::start();
     let proxy = Proxy::start(server.addr());
-    let client = connect(patient(&proxy.url()).silence_timeout(BRIEF));
+    let client = connect(patient(&proxy.url()).silence_timeout(10 * BRIEF));
     thread::scope(|scope| {
         let blpop = cmd("BLPOP").arg("jobs").arg(PATIENCE.as_secs());
         let popped = scope.spawn(|| hasty(&client).call::<Vec<String>>(blpop).done());
         wait_until("BLPOP to block", || server.info_field("blocked_clients").unwrap() == "1");
-        // A shorter block is the clock: by its end, the deadline alone would have passed twice.
-        let clock = cmd("BLPOP").arg("nothing").arg(2.0 * BRIEF.as_secs_f64());
+        // A shorter block is the clock: it outlasts both the deadline and the silence timeout.
+        let clock = cmd("BLPOP").arg("nothing").arg(12.0 * BRIEF.as_secs_f64());
         client.call::<()>(clock).done().unwrap();
         server.run("RPUSH jobs job");
         assert_eq!(popped.join().unwrap().unwrap(), ["jobs", "job"]);

@@ -90,10 +90,11 @@ fn a_peer_that_accepts_and_never_answers_is_given_up_and_dialled_again() {
 fn a_link_that_goes_silent_ends_calls_at_their_deadline_and_is_replaced() {
     behind_a_proxy(|_, proxy, config| {
         let client = connect(config.silence_timeout(BRIEF));
+        let before = proxy.accepted();
         proxy.black_hole_existing();
         time_out_in_flight(|| hasty(&client).incr("n").done());
         // On a starved machine, the new connection can seem silent too, and be replaced in turn.
-        wait_until("a new connection", || proxy.accepted() > 1 && proxy.open() == 1);
+        wait_until("a new connection", || proxy.accepted() > before && proxy.open() == 1);
         assert_eq!(client.incr("n").done().unwrap(), 1);
     });
 }
@@ -157,11 +158,14 @@ fn one_patient_caller_keeps_its_connection_while_the_others_get_a_new_one() {
     });
     let config = patient(&server.url()).silence_timeout(BRIEF).request_timeout(BRIEF);
     let client = connect(config).with(Options::new().timeout(PATIENCE / 2));
+    let before = server.accepted();
     thread::scope(|scope| {
         let slow = scope.spawn(|| client.getdel::<String>("slow").done());
-        wait_until("a second connection", || server.accepted() == 2);
+        let is_slow = |it: &testkit::Request| it.is("GETDEL");
+        let sent = wait_for("it to be sent", || server.requests().into_iter().find(is_slow));
+        wait_until("another connection", || server.accepted() > before);
         assert_eq!(client.get::<String>("other").done().unwrap().unwrap(), "quick");
-        server.push(0, "$4\r\nslow\r\n");
+        server.push(sent.connection, "$4\r\nslow\r\n");
         assert_eq!(slow.join().unwrap().unwrap().unwrap(), "slow");
     });
     wait_until("the first connection to close", || server.open() == 1);

@@ -123,7 +123,10 @@ fn blocked_commands_move_to_a_new_primary_and_a_lease_does_not() {
         old.wait_for_sync(&new);
         new.freeze();
         cluster.wait_for_promotion(&old);
-        wait_until("the write", || old.try_call(["XADD", "{jobs}stream", "*", "a", "b"]).is_ok());
+        wait_until("the write", || {
+            let reply = old.try_call(["XADD", "{jobs}stream", "*", "a", "b"]);
+            matches!(reply, Ok(testkit::Reply::Bulk(_)))
+        });
         assert!(!read.join().unwrap().unwrap().is_null());
     });
 }

@@ -91,7 +91,7 @@ fn a_lease_that_timed_out_in_flight_is_broken_and_its_connection_closed() {
     let server = Server::start();
     let proxy = Proxy::start(server.addr());
     let client = connect(patient(&proxy.url()));
-    let hasty = client.with(Options::new().timeout(5 * BRIEF));
+    let hasty = client.with(Options::new().timeout(20 * BRIEF));
     let lease = wait_for("a lease", || hasty.lease().done().ok());
     proxy.hold_replies();
     assert_eq!(failure(lease.incr("n").done()), (ErrorKind::Timeout, Outcome::Unknown));

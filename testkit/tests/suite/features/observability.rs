@@ -42,7 +42,7 @@ fn stats_count_retries_reconnects_timeouts_and_unknown_outcomes() {
     client.ping().done().unwrap();
 
     proxy.hold_replies();
-    client.with(Options::new().timeout(5 * BRIEF)).get::<i32>("n").done().unwrap_err();
+    client.with(Options::new().timeout(20 * BRIEF)).get::<i32>("n").done().unwrap_err();
     let stats = client.stats();
     let (node, total) = (&stats.nodes[0], stats.total);
     assert_eq!((total.retries, total.reconnects), (1, 2));

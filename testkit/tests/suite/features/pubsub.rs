@@ -115,6 +115,7 @@ fn a_subscription_to_a_server_that_is_down_times_out_with_the_reason() {
     let server = Server::start();
     let client = connect(patient(&server.url())).with(Options::new().timeout(5 * BRIEF));
     server.kill();
+    wait_until("it to be suspect", || client.stats().nodes[0].suspect);
     let error = client.subscribe("news").done().unwrap_err();
     assert_eq!((error.kind(), error.node()), (ErrorKind::Timeout, Some(&address_of(&server))));
 }

@@ -210,6 +210,7 @@ fn a_scan_of_a_server_that_stays_down_ends_with_an_error() {
     let server = Server::start();
     let client = connect(patient(&server.url()));
     server.kill();
+    wait_until("it to be suspect", || client.stats().nodes[0].suspect);
     let mut scan = client.with(Options::new().timeout(BRIEF)).scan::<String>(ScanOptions::new());
     assert_eq!(scan.next().done().unwrap().unwrap_err().node(), Some(&address_of(&server)));
     assert!(scan.next().done().is_none());

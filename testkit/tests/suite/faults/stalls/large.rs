@@ -113,6 +113,7 @@ fn large_replies_that_nobody_awaits_hold_up_nobody() {
                 scope.spawn(|| time_out_in_flight(|| hasty(&client).get::<Bytes>("value").done()));
             }
         });
+        wait_until("a reply to be known as large", || proxy.accepted() > 1);
         small_calls_go_on(&client);
         wait_until("their connections to be closed", || in_flight(&client) == 0);
     });

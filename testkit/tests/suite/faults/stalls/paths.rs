@@ -94,8 +94,11 @@ fn a_read_that_is_only_slow_takes_its_first_answer() {
     let client = connect(patient(&server.url()).silence_timeout(BRIEF));
     thread::scope(|scope| {
         let read = scope.spawn(|| client.get::<String>("k").done());
-        wait_until("it to be left alone", || server.accepted() > 3);
-        server.push(0, "$4\r\nslow\r\n");
+        let gets = || Vec::from_iter(server.requests().into_iter().filter(|it| it.is("GET")));
+        wait_until("it to be left alone", || {
+            gets().get(2).is_some_and(|third| server.accepted() > third.connection + 1)
+        });
+        server.push(gets()[0].connection, "$4\r\nslow\r\n");
         assert_eq!(read.join().unwrap().unwrap().unwrap(), "slow");
     });
     assert_eq!(server.calls("GET"), 3);
