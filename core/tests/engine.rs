@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotwise_core::command::ScanOptions;
 use slotwise_core::config::{Credentials, Tls};
 use slotwise_core::engine::{Action, ConnectionId, Dial, Engine, ScanStep, Scanner, Transmit};
-use slotwise_core::{BytesMut, Config, ErrorKind, FromValue, Instant, Options, cmd};
+use slotwise_core::{BytesMut, Config, Error, ErrorKind, FromValue, Instant, Options, cmd};
 
 struct Rig {
     engine: Engine,
@@ -235,5 +235,24 @@ fn what_befalls_a_crowd_of_calls_is_dealt_with_in_short_steps() {
     for steps in [lost, expired] {
         assert_eq!(steps.iter().sum::<usize>(), 20_000);
         assert!(steps.iter().all(|&count| count <= 2000), "{steps:?}");
+    }
+}
+
+#[test]
+fn a_call_that_is_found_overdue_on_its_way_out_still_names_its_node() {
+    for is_lost in [false, true] {
+        let mut rig = Rig::connected("redis://db");
+        let options = Options::new().timeout(Duration::from_millis(10));
+        let call = rig.engine.submit(rig.now, cmd("GET").arg("a"), &options);
+        rig.now = rig.now + Duration::from_millis(20);
+        if is_lost {
+            let error = Error::new(ErrorKind::ConnectionLost, "it was closed");
+            rig.engine.handle_closed(rig.now, rig.connection, error);
+        }
+        assert!(rig.writes().is_empty());
+        rig.engine.handle_timeout(rig.now);
+        let error = rig.engine.take(call).unwrap().into_value().unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Timeout);
+        assert_eq!(error.node(), Some(&rig.dial.address));
     }
 }

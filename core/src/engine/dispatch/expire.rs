@@ -76,7 +76,7 @@ impl Dispatcher {
                     }
                     _ => explain("in the node's queue", last_error.as_ref()),
                 },
-                Some(State::Unrouted | State::Held | State::Expired) => {
+                Some(State::Unrouted | State::Held | State::Expired(_)) => {
                     explain("waiting to be sent", last_error.as_ref())
                 }
             };

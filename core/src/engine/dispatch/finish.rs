@@ -46,6 +46,7 @@ impl Dispatcher {
         let (node, outcome) = match request.state() {
             State::Queued(queue, _) => (Some(queue.node()), request.tried().outcome()),
             State::Sent(link, _) => (Some(link.node), Outcome::Unknown),
+            State::Expired(node) => (self.nodes.get(node).map(Node::id), request.tried().outcome()),
             _ => (None, request.tried().outcome()),
         };
         let mut error = error.with_outcome(outcome).during(request.body().name());

@@ -171,13 +171,13 @@ impl Dispatcher {
 
     /// Takes a request out of a queue that will not serve it, to be routed afresh.
     pub(super) fn handle_unsent(&mut self, id: RequestId, cx: &mut Context) {
+        let Some(State::Queued(queue, _)) = self.calls.state(id) else { return };
         // Nothing was sent, so there is no backoff to jitter.
         let Some((decision, _)) = self.decide(id, &Setback::Unsent, 0, cx) else { return };
-        let state = self.calls.state(id);
         self.withdraw(id);
         let Some(call) = self.calls.get_mut(id.call) else { return };
         // A `WAIT` stays with the writes that it is to cover.
-        if let Some(State::Queued(QueueId::Link(link), _)) = state
+        if let QueueId::Link(link) = queue
             && self.nodes.link(link).is_some_and(|it| it.role() == LinkRole::Spare)
             && call.unpack()[id.index as usize].body().is_wait()
         {
@@ -194,7 +194,7 @@ impl Dispatcher {
             }
             Next::Resend { to, after } => self.hold(id, to, cx.now() + after),
             // Its deadline has passed, and the sweep will say what it was waiting for.
-            Next::Fail { .. } | Next::Wait => call.mark_expired(id.index),
+            Next::Fail { .. } | Next::Wait => call.mark_expired(id.index, queue.node()),
         }
     }
 

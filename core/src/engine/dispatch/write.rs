@@ -63,7 +63,7 @@ impl Dispatcher {
                 } else if call.deadline() <= cx.now() {
                     // The sweep will tell the caller. What matters here is that it is never written.
                     writer.discard(form.size());
-                    call.mark_expired(id.index);
+                    call.mark_expired(id.index, link.node);
                 } else if let Some(quorum) = call.quorum()
                     && !can_confirm(writer, quorum, (call, link), &self.router)
                 {

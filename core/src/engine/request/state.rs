@@ -62,8 +62,8 @@ pub(in crate::engine) enum State {
     Confirming(LinkId, Acks),
     /// It is to be sent again, after a backoff and in its key's order.
     Held,
-    /// Its deadline passed before it could be written, and its caller is about to be told.
-    Expired,
+    /// Its deadline passed before it could be written to this node, and its caller is about to be told.
+    Expired(NodeId),
     /// It has its result, from this node if one answered.
     Done(Option<NodeId>),
 }

@@ -418,8 +418,8 @@ impl Call {
         self.written = true;
     }
 
-    pub(super) fn mark_expired(&mut self, index: u32) {
-        self.requests.set_state(index, State::Expired);
+    pub(super) fn mark_expired(&mut self, index: u32, node: NodeId) {
+        self.requests.set_state(index, State::Expired(node));
     }
 
     /// Notes that the server has queued a request for the caller's own `EXEC`.
