@@ -204,12 +204,6 @@ impl<I: Id, T> Slab<I, T> {
 
     /// The ids of the entries that `wanted` picks, for callers that go on to change the slab.
     pub(super) fn ids(&self, mut wanted: impl FnMut(&T) -> bool) -> Vec<I> {
-        self.ids_dyn(&mut wanted)
-    }
-
-    /// One copy of the loop serves the many callers, none of which is on a fast path.
-    #[inline(never)]
-    fn ids_dyn(&self, wanted: &mut dyn FnMut(&T) -> bool) -> Vec<I> {
         self.iter().filter(|(_, value)| wanted(value)).map(|(id, _)| id).collect()
     }
 
