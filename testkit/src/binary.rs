@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 /// A pinned server, for a test that needs what only some servers have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flavour {
-    /// Redis 7.0.15: the oldest supported, and the one with TLS.
+    /// Redis 7.0.15: the oldest supported. It always has TLS.
     Redis70,
     /// Redis 8.2.3.
     Redis82,
