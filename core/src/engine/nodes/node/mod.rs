@@ -4,6 +4,7 @@
 
 mod confirm;
 mod connect;
+mod control;
 mod identity;
 mod lanes;
 mod lend;

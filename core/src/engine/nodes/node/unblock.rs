@@ -2,7 +2,7 @@
 
 use super::retire::moved_error;
 use super::{Effect, Node};
-use crate::connection::{Identity, Question};
+use crate::connection::Identity;
 use crate::engine::context::Context;
 use crate::engine::ids::LinkKey;
 use crate::engine::nodes::link::{Link, Standing};
@@ -41,49 +41,12 @@ impl Node {
         self.links[key].recall_mut().into_iter().for_each(|recall| recall.handle_unblocked());
     }
 
-    /// Has the shared link find out which server it reaches, if another link's handshake shows that
-    /// it may ask. The first connection to a seed does not, in case that is a proxy.
-    pub(super) fn identify_shared(&mut self, cx: &mut Context) {
-        let shared = &self.links[self.shared];
-        let is_unknown = shared.identity().is_some_and(|it| it.run_id.is_none());
-        let is_asked = || shared.connection().is_some_and(|it| it.awaits("INFO"));
-        if is_unknown && self.identity.run_id.is_some() && !is_asked() {
-            self.send_control(Question::Server.command(), cx);
-        }
-    }
-
-    pub(super) fn send_control(&mut self, command: Command, cx: &mut Context) {
-        if let Some(connection) = self.links[self.shared].connection_mut() {
-            connection.send_control(command);
-            self.schedule_io(self.shared, cx);
-        }
-    }
-
-    /// Takes the reply to one of the node's own commands, on the link `key`; `None` for an error.
-    pub(in crate::engine) fn handle_control(
+    pub(super) fn handle_unblock_reply(
         &mut self,
-        key: LinkKey,
         command: &Command,
         reply: Option<&Value>,
         cx: &mut Context,
     ) {
-        match (command.name(), reply) {
-            ("INFO", Some(reply)) => self.links[key].learn(Question::Server, reply),
-            ("ROLE", reply) if key == self.shared => self.handle_offsets(reply, cx),
-            ("WAIT", None) => self.handle_no_wait(cx),
-            ("CLIENT UNBLOCK", reply) => self.handle_unblock_reply(command, reply, cx),
-            ("CLIENT LIST", Some(list)) if is_listed_as_blocked(list) => {
-                let links = self.links.values_mut().filter(|link| is_about(command, link));
-                for recall in links.filter_map(Link::recall_mut) {
-                    recall.handle_paused(cx.now());
-                    self.check_timer.set_by(recall.paused_until());
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn handle_unblock_reply(&mut self, command: &Command, reply: Option<&Value>, cx: &mut Context) {
         self.refuses_unblock |= reply.is_none();
         self.check_timer.set_by(reply.is_none().then_some(cx.now()));
         let has_unblocked = reply.and_then(Value::as_int) == Some(1);
@@ -98,6 +61,15 @@ impl Node {
                 // Newer servers say the same of a paused command as of one that they have answered.
                 self.send_control(cmd("CLIENT").arg("LIST").arg("ID").arg(number), cx);
             }
+        }
+    }
+
+    /// Takes the reply to the `CLIENT LIST ID` that follows a miss.
+    pub(super) fn handle_listing(&mut self, command: &Command, list: &Value, cx: &Context) {
+        let is_paused = |link: &&mut Link| is_about(command, link) && is_listed_as_blocked(list);
+        for recall in self.links.values_mut().filter(is_paused).filter_map(Link::recall_mut) {
+            recall.handle_paused(cx.now());
+            self.check_timer.set_by(recall.paused_until());
         }
     }
 
