@@ -27,6 +27,10 @@ impl Holdings {
         Self { id: String::new(), owned, importing: SortedMap::new(), migrating: SortedMap::new() }
     }
 
+    pub(super) fn owns_any(&self) -> bool {
+        self.owned.contains(&true)
+    }
+
     /// Reads what the node at `source` answered. `known` picks the spelling of another's address.
     pub(super) fn parse(
         text: &str,

@@ -161,7 +161,9 @@ impl KeyScan {
         let holdings =
             self.holdings(&node, reply).inspect_err(|_| self.coverage.stop_following(&node))?;
         let claim = self.coverage.claim(&node, &holdings);
-        if claim.is_empty() {
+        // A migration's target may have been replaced, and not know it.
+        let is_deposed = holdings.owns_any() && !self.is_primary(&node);
+        if claim.is_empty() || is_deposed {
             let reason = "the node no longer has the slots that are left to scan";
             return Err(Error::new(ErrorKind::Redirect, reason)
                 .at(&node)

@@ -1,9 +1,9 @@
 //! The `SCAN` family.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::iter;
+use std::{iter, sync::Arc};
 
-use testkit::{Sentinel, key_in_slot};
+use testkit::{Action, Reply, ScriptedServer, Sentinel, key_in_slot};
 
 use super::prelude::*;
 use crate::slotwise::command::{KeyType, ScanOptions};
@@ -224,4 +224,36 @@ fn a_user_who_may_only_scan_and_read_the_slot_map_finds_every_key() {
     let scanner = config::Credentials::new("scanner", "pw");
     let client = connect(patient(&cluster.url()).credentials(scanner));
     assert_eq!(keys, read(&mut client.scan(small_pages())).collect());
+}
+
+#[test]
+fn migrating_keys_are_not_looked_for_on_a_target_that_has_been_replaced() {
+    fn page(keys: &[&str]) -> Action {
+        let keys = keys.iter().map(|&key| key.into()).collect();
+        Reply::Array(vec!["0".into(), Reply::Array(keys)]).into()
+    }
+
+    let deposed = ScriptedServer::start(|request| match request.is("CLUSTER NODES") {
+        true => Action::bulk("bb :1@2 myself,master - 0 0 1 connected 0-99 [15495-<-aa]\n"),
+        false if request.is("SCAN") => page(&[]),
+        false => request.as_cluster_node(),
+    });
+    let (target, deposed) = (deposed.addr(), Arc::new(deposed));
+    let watched = deposed.clone();
+    // The key "a" is away from its slot's owner until the client has looked into the target.
+    let source = ScriptedServer::start(move |request| {
+        let is_away = watched.calls("CLUSTER NODES") == 0;
+        if request.is("CLUSTER NODES") {
+            let mark = if is_away { " [15495->-bb]" } else { "" };
+            let myself = format!("aa :1@2 myself,master - 0 0 2 connected 0-16383{mark}");
+            Action::bulk(format!("{myself}\nbb {target}@2 master,fail - 0 0 1 connected\n"))
+        } else if request.is("SCAN") {
+            page(if is_away { &[] } else { &["a"] })
+        } else {
+            request.as_cluster_node()
+        }
+    });
+    let client = connect(patient(&source.url()));
+    assert_eq!(Vec::from_iter(read(&mut client.scan::<String>(ScanOptions::new()))), ["a"]);
+    assert_eq!(deposed.calls("SCAN"), 0);
 }
