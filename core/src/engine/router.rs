@@ -206,7 +206,11 @@ impl Router {
             .filter(|&id| !except.contains(nodes[id].address()) && !nodes[id].is_unconfirmed());
         let is_new = |&id: &NodeId| !nodes[id].is_suspect() && !nodes[id].is_connected();
         let new = cx.choose(shard_nodes.clone().filter(|id| unconnected && is_new(id)));
-        let node = &nodes[new.or_else(|| healthiest(shard_nodes, nodes, cx))?];
+        // One that refuses commands may be cut off, and then has the oldest map of all.
+        let now = cx.now();
+        let is_well = |&id: &NodeId| nodes[id].is_connected() && !nodes[id].is_failing(now);
+        let best = new.or_else(|| cx.choose(shard_nodes.clone().filter(is_well)));
+        let node = &nodes[best.or_else(|| healthiest(shard_nodes, nodes, cx))?];
         (!node.is_suspect()).then(|| node.address().clone())
     }
 

@@ -160,6 +160,27 @@ fn a_primary_that_is_cut_off_from_its_cluster_is_not_the_only_one_asked() {
 }
 
 #[test]
+fn a_node_that_refuses_commands_is_not_the_first_to_be_asked_for_the_map() {
+    // The choice is random, so one client might pass by luck.
+    for _ in 0..8 {
+        let [seed, isolated, other] = ["seed", "isolated", "other"].map(Puppet::start);
+        let map = |middle: &Puppet| {
+            let owners = [(0..=99, &seed), (100..=199, middle), (200..=16383, &other)];
+            Action::slots(owners.map(|(slots, owner)| (slots, owner.addr())))
+        };
+        [&seed, &isolated].iter().for_each(|it| it.show(&map(&isolated)));
+        let client = connect(trusting(&seed.server.url()).refresh_interval(100 * PATIENCE));
+        assert_eq!([100, 200].map(|slot| who_serves(&client, slot)), ["isolated", "other"]);
+
+        let asked = isolated.server.calls("CLUSTER SLOTS");
+        [&seed, &other].iter().for_each(|it| it.show(&map(&other)));
+        isolated.answer(Action::error("CLUSTERDOWN The cluster is down"));
+        assert_eq!(who_serves(&client, 100), "other");
+        assert_eq!(isolated.server.calls("CLUSTER SLOTS"), asked);
+    }
+}
+
+#[test]
 fn a_map_with_no_host_means_the_host_that_sent_it_and_a_question_mark_means_unknown() {
     let [seed, empty, null] = ["seed", "empty", "null"].map(Puppet::start);
     let port = |puppet: &Puppet| puppet.addr().port();
