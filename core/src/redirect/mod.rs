@@ -333,7 +333,9 @@ pub fn decide(setback: &Setback, attempt: &Attempt<'_>, now: Instant, entropy: u
         Lost | Refused(_) | Recalled if attempt.pinned => fail(kind, true),
         _ => Next::Resend { to, after },
     };
-    let unfit = repair == Repair::Avoid || (redirected && attempt.on_replica);
+    // A replica may be alone in having lost its cluster.
+    let unfit = repair == Repair::Avoid
+        || attempt.on_replica && (redirected || *setback == Refused(ClusterDown));
     Decision {
         next,
         repair,

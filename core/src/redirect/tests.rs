@@ -107,8 +107,8 @@ fn a_loading_replica_is_left_at_once() {
 }
 
 #[test]
-fn a_replica_that_redirects_or_is_loading_is_avoided_and_a_primary_never_is() {
-    for text in ["MOVED 3 :2", "LOADING", "MASTERDOWN"] {
+fn a_replica_that_redirects_or_refuses_is_avoided_and_a_primary_never_is() {
+    for text in ["MOVED 3 :2", "LOADING", "MASTERDOWN", "CLUSTERDOWN"] {
         let avoided =
             |on_replica| after(&[refused(text)], |it| it.on_replica = on_replica).avoid_for;
         assert_eq!((avoided(true), avoided(false)), (Some(AVOID_REPLICA), None), "{text}");

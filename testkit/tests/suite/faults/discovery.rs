@@ -215,6 +215,22 @@ fn a_replica_that_is_loading_is_left_alone_for_a_while() {
 }
 
 #[test]
+fn a_read_that_a_replica_refuses_for_its_cluster_goes_to_another_node() {
+    let cluster = Cluster::builder(1, 1).node_timeout(PATIENCE).start();
+    cluster.run("SET k 1");
+    let config = trusting(&cluster.node(0).url()).read_from(ReadFrom::PreferReplicas);
+    let (client, replica) = (connect(config), cluster.node(1));
+    wait_until("a read to reach the replica", || {
+        client.get::<i32>("k").done().unwrap();
+        replica.calls("get") > 0
+    });
+    // The primary goes on listing it, so no slot map comes to the client's help.
+    replica.run("CLUSTER RESET");
+    assert_eq!(client.get::<i32>("k").done().unwrap(), Some(1));
+    assert_eq!(replica.errors("CLUSTERDOWN"), 1);
+}
+
+#[test]
 fn connections_to_a_node_that_has_left_are_closed() {
     let (stays, leaves) = (Puppet::start("stays"), Puppet::start("leaves"));
     let show = |map| [&stays, &leaves].iter().for_each(|puppet| puppet.show(&map));
