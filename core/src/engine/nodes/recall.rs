@@ -76,7 +76,9 @@ impl Recall {
 
     /// Notes that the server has not answered the command after all, as during `CLIENT PAUSE`.
     pub(super) fn handle_paused(&mut self, now: Instant) {
-        self.paused_at = self.missed_at.take().map(|_| now);
+        if self.missed_at.take().is_some() {
+            self.paused_at = Some(now);
+        }
     }
 
     /// When to ask again, if the command was found to be paused.
@@ -157,6 +159,15 @@ mod tests {
         assert!(recall.since().is_some());
         recall.handle_answer(NOW, false);
         assert!(recall.since().is_none());
+    }
+
+    #[test]
+    fn a_command_stays_paused_when_the_server_says_so_twice() {
+        let mut recall = sent(true);
+        recall.handle_sent(NOW, true);
+        (0..2).for_each(|_| recall.handle_answer(NOW, false));
+        (0..2).for_each(|_| recall.handle_paused(NOW));
+        assert_eq!((recall.doubtful_at(), recall.paused_until()), (None, Some(NOW + PAUSE_TIME)));
     }
 
     #[test]
