@@ -218,3 +218,31 @@ fn a_small_read_behind_several_large_ones_is_moved_only_once() {
         Ok(())
     });
 }
+
+#[test]
+fn large_reads_that_begin_together_are_each_repeated_once_and_ahead_of_no_new_read() {
+    on_server(async |sim, client| {
+        for key in 0..4 {
+            client.set(key, vec![0_u8; 200 << 10]).await?;
+        }
+        sim.limit_bandwidth(3 << 20);
+        let reads = [0, 1, 2, 3].map(|key| {
+            let client = client.clone();
+            sim.spawn(async move { client.get::<slotwise_core::Bytes>(key).await })
+        });
+        let end = sim.elapsed() + secs(1);
+        while sim.sent(&line("GET")) <= 4 {
+            assert!(sim.elapsed() < end, "no read was repeated");
+            sim.sleep(ms(1)).await;
+        }
+        for sent in 1..20 {
+            client.get::<i32>("small").await?;
+            assert_eq!(sim.sent(&line("GET small")), sent);
+        }
+        for (key, read) in reads.into_iter().enumerate() {
+            assert_eq!(read.await?.unwrap().len(), 200 << 10);
+            assert!(sim.sent(&cmd("GET").arg(key)) <= 2);
+        }
+        Ok(())
+    });
+}

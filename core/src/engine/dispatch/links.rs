@@ -2,8 +2,8 @@
 
 use alloc::{collections::VecDeque, vec::Vec};
 
+use super::Dispatcher;
 use super::jobs::Task;
-use super::{Call, Dispatcher};
 use crate::connection::Purpose;
 use crate::engine::context::Context;
 use crate::engine::ids::{LinkId, QueueId, RequestId};
@@ -39,61 +39,6 @@ impl Dispatcher {
                 Effect::ServePool(node) => self.serve_pool_waiters(node, cx),
             }
         }
-    }
-
-    /// Repeats the reads that are stalled on a link which has been set aside. A call that also writes
-    /// stays whole, to keep its order.
-    fn repeat_reads(&mut self, id: LinkId, cx: &mut Context) {
-        let Some(link) = self.nodes.link(id) else { return };
-        let served = link.head().filter(|_| !link.is_silent()).map(|head| head.call);
-        // What is addressed to a node is answered by one process, so it moves whole or not at all.
-        let may_move = |call: &Call| {
-            let requests = call.requests();
-            let is_whole = || {
-                (call.indices().next_back().into_iter().chain([0])).all(|it| requests.is_sent(it))
-            };
-            requests.is_read_only() && (!requests.is_addressed(0) || is_whole())
-        };
-        let is_stalled = |it: &RequestId| {
-            Some(it.call) != served && self.calls.get(it.call).is_some_and(may_move)
-        };
-        let mut stalled = Vec::from_iter(link.in_flight().filter(is_stalled));
-        if !link.is_silent() {
-            // Those that were sent nearest a large reply are the likeliest to be large too, so go last.
-            stalled = stalled.chunk_by(|a, b| a.call == b.call).rev().flatten().copied().collect();
-        }
-        let error = Error::new(ErrorKind::ConnectionLost, "its connection was stalled");
-        let setback = if link.is_silent() { Setback::Stalled } else { Setback::HeldUp };
-        self.run(Task::Setback(id, setback, error), stalled.into(), cx);
-    }
-
-    /// Keeps a large reply from holding up the calls that it need not.
-    fn handle_congested(&mut self, id: LinkId, cx: &mut Context) {
-        let Some((link, head)) = self.nodes.link(id).and_then(|link| Some((link, link.head()?)))
-        else {
-            return;
-        };
-        let is_awaited = |&request: &RequestId| {
-            self.calls.is_sent_on(request, id) || self.calls.is_confirming_on(request, id)
-        };
-        let others_wait = || {
-            !link.queue().is_empty()
-                || link.in_flight().any(|it| it.call != head.call && is_awaited(&it))
-        };
-        let effects = match link.role() {
-            LinkRole::Lane(lane) if lane.is_large() && is_awaited(&head) => return,
-            LinkRole::Shared | LinkRole::Lane(_) => {
-                let others_wait = others_wait();
-                self.nodes.edit(id.node).relieve(id.key, others_wait, cx)
-            }
-            LinkRole::Spare | LinkRole::Draining
-                if link.queue().is_empty() && !link.in_flight().any(|it| is_awaited(&it)) =>
-            {
-                Vec::from_iter(self.nodes.edit(id.node).handle_abandoned(id.key, cx))
-            }
-            _ => return,
-        };
-        self.apply(effects, cx);
     }
 
     /// Routes afresh whatever is queued for a node that is suspect, or is not a primary.

@@ -18,6 +18,7 @@
 //! | `finish` | results, and telling a call's owner |
 //! | `topology` | what the other parts may see and set of the router |
 
+mod bypass;
 mod call;
 mod calls;
 mod confirm;

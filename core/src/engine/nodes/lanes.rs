@@ -23,6 +23,8 @@ pub(in crate::engine) enum Lane {
     /// Small reads, while some are turning out to have large replies, and reads whose connection was
     /// lost. Reads can be repeated, so this link can be given up at any time, at no risk to a write.
     Reads,
+    /// Reads that began together with a large one, and are sent again one at a time.
+    OneByOne,
     LargeReads,
     LargeWrites,
     /// Writes that wait for this quorum. Its `WAIT`s block the link, so no other call may share it.

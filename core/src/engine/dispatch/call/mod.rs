@@ -61,6 +61,8 @@ pub(super) enum Weight {
     Small,
     /// A read whose connection was lost, perhaps because of its reply.
     Unsure,
+    /// A read that began together with a large one, and was held up by it.
+    PerhapsLarge,
     Large,
 }
 
@@ -180,6 +182,7 @@ impl Call {
             (_, Some(quorum)) => Lane::Replicated(quorum),
             (Weight::Small, None) => Lane::Shared,
             (Weight::Unsure, None) => Lane::Reads,
+            (Weight::PerhapsLarge, None) => Lane::OneByOne,
             (Weight::Large, None) if self.requests.is_read_only() => Lane::LargeReads,
             (Weight::Large, None) => Lane::LargeWrites,
         }
@@ -197,6 +200,9 @@ impl Call {
     /// How many commands may be in flight on a connection when this request is written to it.
     #[inline]
     pub(super) fn max_in_flight(&self, index: u32) -> usize {
+        if self.weight == Weight::PerhapsLarge {
+            return 1;
+        }
         let list = self.requests.as_list().filter(|_| !self.is_simple());
         list.map_or(usize::MAX, |list| list[index as usize].tried().max_in_flight())
     }

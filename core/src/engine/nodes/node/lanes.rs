@@ -65,6 +65,12 @@ impl Node {
         Some(key)
     }
 
+    /// How many requests are queued or in flight in a lane besides the shared one.
+    pub(in crate::engine) fn requests_in(&self, lane: Lane) -> usize {
+        let link = self.lanes.get(lane).map(|key| &self.links[key]);
+        link.map_or(0, |link| link.queue().len() + link.in_flight().count())
+    }
+
     /// The links besides the shared one whose writes a lone `WAIT` has to cover.
     pub(in crate::engine) fn links_with_writes(&self) -> impl Iterator<Item = LinkId> {
         let has_writes = |link: &Link| {
