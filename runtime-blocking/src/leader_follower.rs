@@ -1,7 +1,7 @@
 //! The leader/followers pattern: the threads that wait for replies also do the IO.
 //!
 //! A caller that has to wait takes the reactor if it is free, and runs it for everyone as the
-//! leader. Other callers park as followers, until their results come or the leader leaves. So a
+//! leader. Other callers sleep as followers, until their results come or the leader leaves. So a
 //! lone caller pays for no context switch, and concurrent callers share writes. A background thread
 //! does the IO between calls.
 
@@ -15,9 +15,9 @@ use std::{fmt, io, mem};
 
 use slotwise_core::handle::BoxFuture;
 
+use crate::followers::{Follower, Followers, batch_wakes};
 use crate::lock;
 use crate::reactor::{Reactor, Registry};
-use crate::wake_chain::{self, WakeChain};
 
 /// How often the background thread checks whether calls have stopped. Pushes and timers wait for up
 /// to two ticks after the last call, and a shorter tick would take more CPU from busy callers.
@@ -32,13 +32,12 @@ const IDLE_TICKS: u32 = 200;
 pub(crate) struct LeaderFollower {
     registry: Arc<Registry>,
     state: Mutex<State>,
-    wake_chain: Arc<WakeChain>,
 }
 
 struct State {
     /// `None` while a leader has it.
     reactor: Option<Box<Reactor>>,
-    followers: Vec<Arc<ThreadWaker>>,
+    followers: Followers,
     /// The background thread, while it is parked until the leader leaves.
     standby: Option<Thread>,
     /// Whether a caller has waited since the last tick.
@@ -51,11 +50,11 @@ impl LeaderFollower {
         let registry = reactor.registry().clone();
         let state = State {
             reactor: Some(reactor),
-            followers: Vec::new(),
+            followers: Followers::default(),
             standby: None,
             had_caller: true,
         };
-        Ok(Self { registry, state: Mutex::new(state), wake_chain: Arc::default() })
+        Ok(Self { registry, state: Mutex::new(state) })
     }
 
     pub(crate) fn registry(&self) -> Arc<Registry> {
@@ -87,7 +86,7 @@ impl LeaderFollower {
     }
 
     /// Leads or follows until `waker` is woken or `deadline` passes.
-    fn wait(&self, waker: &Arc<ThreadWaker>, deadline: Option<Instant>) {
+    fn wait(&self, waker: &ThreadWaker, deadline: Option<Instant>) {
         let mut state = lock(&self.state);
         while waker.should_wait(deadline) {
             // Set only by a caller that waits. Cache hits do no IO, so a loop of them must not keep
@@ -103,12 +102,15 @@ impl LeaderFollower {
                 }
                 return;
             }
-            state.followers.push(waker.clone());
+            let follower = state.followers.add();
             drop(state);
-            park_until(deadline);
-            self.wake_chain.wake_next();
+            waker.set_role(Role::Follower(follower.clone()));
+            if !waker.is_woken() {
+                follower.sleep(deadline);
+            }
+            waker.set_role(Role::Bystander);
             state = lock(&self.state);
-            state.followers.retain(|follower| !Arc::ptr_eq(follower, waker));
+            state.followers.remove(follower);
         }
         // This thread may have been chosen as the next leader, just as its own wait ended.
         promote_follower(state);
@@ -168,7 +170,7 @@ struct Leader<'a> {
 
 impl<'a> Leader<'a> {
     fn new(shared: &'a LeaderFollower, waker: &'a ThreadWaker, reactor: Box<Reactor>) -> Self {
-        *lock(&waker.leading) = Some(shared.registry());
+        waker.set_role(Role::Leader(shared.registry()));
         Self { shared, waker, reactor: Some(reactor) }
     }
 
@@ -177,13 +179,13 @@ impl<'a> Leader<'a> {
     }
 
     fn poll_driver(&mut self) -> bool {
-        self.shared.wake_chain.collect(|| self.reactor().poll_driver())
+        batch_wakes(|| self.reactor().poll_driver())
     }
 }
 
 impl Drop for Leader<'_> {
     fn drop(&mut self) {
-        *lock(&self.waker.leading) = None;
+        self.waker.set_role(Role::Bystander);
         let mut state = lock(&self.shared.state);
         state.reactor = self.reactor.take();
         let standby = state.standby.take();
@@ -192,13 +194,12 @@ impl Drop for Leader<'_> {
     }
 }
 
-/// If the reactor is free, unparks a follower that still needs it.
+/// If the reactor is free, wakes a follower that still needs it.
 fn promote_follower(state: MutexGuard<'_, State>) {
-    let next =
-        state.reactor.as_ref().and_then(|_| state.followers.iter().find(|it| !it.is_woken()));
-    let next = next.map(|follower| follower.thread.clone());
+    let next = state.reactor.as_ref().and_then(|_| state.followers.find_sleeping());
+    // It may leave before this reaches it. Then it has promoted another, as any follower does.
     drop(state);
-    next.inspect(Thread::unpark);
+    next.iter().for_each(Follower::wake);
 }
 
 /// Waits for a future without ever leading. Returns `None` if `timeout` passes first.
@@ -219,7 +220,7 @@ fn park_until(deadline: Option<Instant>) {
 fn poll_until<F: Future>(
     future: F,
     deadline: Option<Instant>,
-    wait: impl Fn(&Arc<ThreadWaker>),
+    wait: impl Fn(&ThreadWaker),
 ) -> Option<F::Output> {
     thread_local!(static WAKER: Arc<ThreadWaker> = ThreadWaker::new());
 
@@ -244,13 +245,26 @@ fn poll_until<F: Future>(
 struct ThreadWaker {
     thread: Thread,
     woken: AtomicBool,
-    /// Set while the thread leads, since unparking would not end its wait for sockets.
-    leading: Mutex<Option<Arc<Registry>>>,
+    role: Mutex<Role>,
+}
+
+/// What a thread does while it waits, which decides how it is woken.
+enum Role {
+    /// It parks, or is not waiting yet.
+    Bystander,
+    Follower(Follower),
+    Leader(Arc<Registry>),
 }
 
 impl ThreadWaker {
     fn new() -> Arc<Self> {
-        Arc::new(Self { thread: thread::current(), woken: false.into(), leading: Mutex::new(None) })
+        let role = Mutex::new(Role::Bystander);
+        Arc::new(Self { thread: thread::current(), woken: false.into(), role })
+    }
+
+    /// Look at [`is_woken`](Self::is_woken) between this and sleeping.
+    fn set_role(&self, role: Role) {
+        *lock(&self.role) = role;
     }
 
     fn is_woken(&self) -> bool {
@@ -265,9 +279,10 @@ impl ThreadWaker {
 impl Wake for ThreadWaker {
     fn wake(self: Arc<Self>) {
         self.woken.store(true, SeqCst);
-        match &*lock(&self.leading) {
-            Some(registry) => registry.interrupt(),
-            None => wake_chain::unpark(&self.thread),
+        match &*lock(&self.role) {
+            Role::Bystander => self.thread.unpark(),
+            Role::Follower(follower) => follower.wake(),
+            Role::Leader(registry) => registry.interrupt(),
         }
     }
 }

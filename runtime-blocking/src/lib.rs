@@ -28,12 +28,13 @@
 //! [modules](command::modules).
 
 mod client;
+mod followers;
 mod fork;
+mod futex;
 mod handles;
 mod leader_follower;
 mod reactor;
 mod runtime;
-mod wake_chain;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
