@@ -64,7 +64,10 @@ fn a_tls_cluster_announces_host_names() {
     cluster.run(format!("SET {key} v"));
     cluster.move_slot(slot_of(&key), &cluster.node(1));
     let moved = format!("MOVED {} localhost:{}", slot_of(&key), cluster.node(1).port());
-    assert_eq!(cluster.node(0).try_call(["GET", &key]).unwrap(), Reply::Error(moved));
+    // Redis 7.0 gives a node's plain port as 0 until that node has pinged it.
+    wait_until("a redirect to name the host", || {
+        cluster.node(0).try_call(["GET", &key]).unwrap() == Reply::Error(moved.clone())
+    });
 }
 
 #[test]
