@@ -175,13 +175,17 @@ impl Router {
         }
     }
 
-    /// A primary that is as healthy as any, and already connected if one is.
+    /// A primary that is as healthy as any, and already connected if one is. One that refuses commands,
+    /// as it does while loading, is left if there is another.
     pub(super) fn any_primary(&mut self, nodes: &mut Nodes, cx: &mut Context) -> NodeId {
-        let is_good = |&id: &NodeId| nodes.get(id).is_some_and(Node::is_healthy_primary);
-        if let Some(id) = self.default_node.filter(is_good) {
-            return id;
-        }
-        self.default_node = healthiest(self.shards.iter().map(|shard| shard.primary), nodes, cx);
+        let (now, primaries) = (cx.now(), self.shards.iter().map(|shard| shard.primary));
+        let is_healthy = |&id: &NodeId| nodes.get(id).is_some_and(Node::is_healthy_primary);
+        let is_serving = |&id: &NodeId| !nodes[id].is_failing(now);
+        let current = self.default_node.filter(is_healthy);
+        self.default_node = (current.filter(is_serving))
+            .or_else(|| healthiest(primaries.clone().filter(is_serving), nodes, cx))
+            .or(current)
+            .or_else(|| healthiest(primaries, nodes, cx));
         self.default_node.unwrap_or_else(|| {
             let seed = || cx.config().deployment.seeds().remove(0);
             nodes.find_or_add(&self.entry_point.clone().unwrap_or_else(seed), cx.now())

@@ -218,6 +218,25 @@ fn a_write_waits_for_a_server_that_is_loading() {
 }
 
 #[test]
+fn a_command_with_no_key_leaves_a_primary_that_is_loading() {
+    let cluster = Cluster::builder(2, 0).start();
+    let client = connect(trusting(&cluster.url()));
+    let info = client.call::<String>(cmd("INFO").arg("server")).done().unwrap();
+    let is_in_use = |node: &Server| info.contains(&format!("tcp_port:{}\r", node.port()));
+    let loading = cluster.nodes().into_iter().find(is_in_use).unwrap();
+    loading.run("CONFIG SET key-load-delay 1000 loading-process-events-interval-bytes 1024");
+    loading.run("CONFIG SET rdbcompression no");
+    loading.run("DEBUG POPULATE 60000 key 64");
+    thread::scope(|scope| {
+        scope.spawn(|| loading.run("DEBUG RELOAD"));
+        wait_until("it to be loading", || loading.info_field("loading").unwrap() == "1");
+        let pinged = client.with(Options::new().timeout(PATIENCE / 4)).ping().done();
+        loading.run("CONFIG SET key-load-delay 0");
+        pinged.unwrap();
+    });
+}
+
+#[test]
 fn a_read_waits_for_a_replica_that_has_lost_its_primary() {
     let (server, gone) = (Server::start(), testkit::Port::reserve());
     server.run("SET k v");
