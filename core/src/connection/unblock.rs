@@ -25,6 +25,12 @@ pub(super) enum Unblocking {
 }
 
 impl<T: Copy> Connection<T> {
+    /// Whether an `UNBLOCKED` could be checked. With another request behind the command, a second reply
+    /// to that could not be told from the other's.
+    pub(crate) fn can_check_unblocked(&self) -> bool {
+        self.in_flight().nth(1).is_none()
+    }
+
     /// Gives `reply` to the first in the FIFO, unless it is an `UNBLOCKED` that must be checked, or
     /// ends such a check.
     pub(super) fn answer_checked(&mut self, reply: Value) -> Option<Inbound<T>> {
@@ -43,9 +49,7 @@ impl<T: Copy> Connection<T> {
                 unblocked
             }
             (Unblocking::Doubted, Value::Error(error))
-                if is_client_unblock(&error)
-                    && self.is_blocked()
-                    && self.in_flight().nth(1).is_none() =>
+                if is_client_unblock(&error) && self.is_blocked() && self.can_check_unblocked() =>
             {
                 self.unblocking = Unblocking::Checking(error);
                 self.send_control(cmd("HELLO"));

@@ -19,9 +19,8 @@ impl Node {
     fn client_id(&self, key: LinkKey) -> Option<i64> {
         let (own, shared) = (self.links[key].identity()?, &self.links[self.shared]);
         let is_same = shared.identity()?.is_same_server(own) == Some(true);
-        // A second reply to the command could not be told from the next command's.
         let is_unsafe =
-            own.may_run_unblocked() && self.links[key].connection()?.in_flight().nth(1).is_some();
+            own.may_run_unblocked() && !self.links[key].connection()?.can_check_unblocked();
         own.client_id
             .filter(|_| is_same && !is_unsafe && !shared.is_silent() && !self.refuses_unblock)
     }

@@ -184,6 +184,27 @@ fn a_paused_pop_that_is_asked_to_make_way_takes_one_element_and_gets_it() {
 }
 
 #[test]
+fn a_paused_pop_that_an_operator_unblocks_gets_its_element_on_a_lease_too() {
+    let server = Server::builder().flavour(testkit::Flavour::Redis70).start();
+    for protocol in PROTOCOLS {
+        let client = connect(trusting(&server.url()).protocol(protocol));
+        let lease = client.lease().done().unwrap();
+        let id = lease.call::<i64>(cmd("CLIENT").arg("ID")).done().unwrap();
+        let pop = || lease.blpop::<String>("jobs", PATIENCE).done().map(|it| it.unwrap().1);
+        server.run("RPUSH jobs first second");
+        server.run("CLIENT PAUSE 60000 WRITE");
+        thread::scope(|scope| {
+            let popped = scope.spawn(pop);
+            wait_for_blocked(&server, 1);
+            assert_eq!(server.run(format!("CLIENT UNBLOCK {id} ERROR")).int(), 1);
+            server.run("CLIENT UNPAUSE");
+            assert_eq!(popped.join().unwrap().unwrap(), "first");
+        });
+        assert_eq!(pop().unwrap(), "second");
+    }
+}
+
+#[test]
 fn a_pop_that_was_paused_still_takes_turns() {
     for server in [Server::start(), Server::builder().flavour(testkit::Flavour::Redis70).start()] {
         let client = connect(trusting(&server.url()).pool(config::Pool::new().max_size(1)));
