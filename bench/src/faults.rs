@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use harness::client::Contestant;
-use harness::job::{Job, Pace, Servers, Task};
+use harness::job::{Job, Pace, Task};
 use harness::ledger::{Ledger, Verdict};
+use harness::servers::Servers;
 use testkit::{Cluster, Flavour, Server, slot_of, wait_until};
 
 use crate::process::{Program, Worker};

@@ -8,7 +8,8 @@ use anyhow::{Result, bail, ensure};
 use harness::client::tls_config;
 use harness::data::{ENTRIES, Entry, HOT, LARGE, LARGE_KEY};
 use harness::executor::Executor;
-use harness::job::{Servers, Work, report};
+use harness::job::{Work, report};
+use harness::servers::Servers;
 use harness::worker::{Assignment, Caller};
 use testkit::Reply;
 

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use harness::client::Contestant;
-use harness::job::{Job, Sample, Servers, Task, Work};
+use harness::job::{Job, Sample, Task, Work};
+use harness::servers::Servers;
 use testkit::{Flavour, SLOTS, Server};
 
 use crate::process::{Program, Worker};

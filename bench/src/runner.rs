@@ -9,7 +9,8 @@ use anyhow::{Result, bail, ensure};
 use clap::Parser;
 use harness::client::Contestant;
 use harness::data::HOT;
-use harness::job::{Footprint, Job, Sample, Servers, Task, Work};
+use harness::job::{Footprint, Job, Sample, Task, Work};
+use harness::servers::Servers;
 use harness::system;
 use testkit::Server;
 

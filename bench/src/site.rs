@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use harness::data::{ENTRIES, FIELDS, HASH_KEY, HOT, list_key};
-use harness::job::Servers;
+use harness::servers::Servers;
 use testkit::{Builder, Cluster, ClusterShape, Flavour, SLOTS, Server, slot_of, wait_until};
 
 use crate::delay;

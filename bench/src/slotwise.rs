@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use bytes::{Bytes, BytesMut};
 use harness::client::{Client, Subscriber};
 use harness::data::{Entry, check, check_all, check_strings};
-use harness::job::Servers;
+use harness::servers::Servers;
 use harness::worker::decode::{self, Input, weight};
 use slotwise_core::config::{Cache, Tls};
 use slotwise_core::{Commands, Config, Pipeline, Value, cmd};

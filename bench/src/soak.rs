@@ -11,8 +11,8 @@ use clap::Parser;
 use harness::client::{Client, Contestant};
 use harness::data::{ENTRIES, HOT, LARGE, LARGE_KEY, WrongReply};
 use harness::executor::Executor;
-use harness::job::Servers;
 use harness::ledger::{Ledger, Verdict};
+use harness::servers::Servers;
 use harness::{Counter, system};
 use testkit::{Builder, Cluster, Server, slot_of};
 

@@ -1,12 +1,12 @@
 //! What passes between the runner and a worker process.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::client::Contestant;
+use crate::servers::Servers;
 
 #[derive(Serialize, Deserialize)]
 pub struct Job {
@@ -109,32 +109,6 @@ pub enum Pace {
     ClosedLoop { batch: u64 },
     /// A new writer for one push at each interval, as requests come to a service.
     OpenLoop { interval: Duration },
-}
-
-/// How to reach a deployment.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Servers {
-    /// Each primary and its last slot. Clients are told only of the first.
-    pub primaries: Vec<(SocketAddr, u16)>,
-    pub is_cluster: bool,
-    /// The authority to trust, if they speak TLS.
-    pub ca: Option<String>,
-    /// Whether to turn the client-side cache on.
-    pub cache: bool,
-    /// How many replicas Slotwise's writes wait for.
-    pub wait_replicas: u32,
-    /// Whether redis-rs and fred, which leave Nagle's algorithm on, should turn it off.
-    pub nodelay: bool,
-}
-
-impl Servers {
-    pub fn seed(&self) -> SocketAddr {
-        self.primaries[0].0
-    }
-
-    pub fn url(&self) -> String {
-        format!("{}://{}", if self.ca.is_some() { "rediss" } else { "redis" }, self.seed())
-    }
 }
 
 /// One round of one client under one load.

@@ -5,6 +5,7 @@ pub mod data;
 pub mod executor;
 pub mod job;
 pub mod ledger;
+pub mod servers;
 pub mod system;
 pub mod worker;
 

@@ -9,7 +9,7 @@ use fred::prelude::*;
 use fred::types::Message;
 use harness::client::{Subscriber, tls_config};
 use harness::data::{Entry, check, check_all, check_replicas, check_strings};
-use harness::job::Servers;
+use harness::servers::Servers;
 use harness::worker::BURST;
 use tokio::sync::broadcast::Receiver;
 

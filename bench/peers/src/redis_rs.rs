@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use harness::client::{Client, Subscriber};
 use harness::data::{Entry, check, check_all, check_replicas, check_strings};
-use harness::job::Servers;
+use harness::servers::Servers;
 use redis::aio::{ConnectionManager, ConnectionManagerConfig, PubSubStream};
 use redis::caching::CacheConfig;
 use redis::cluster::{ClusterClient, ClusterConnection, ClusterPipeline};

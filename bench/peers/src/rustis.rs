@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use harness::client::{Subscriber, tls_config};
 use harness::data::{Entry, check, check_all, check_replicas, check_strings};
-use harness::job::Servers;
+use harness::servers::Servers;
 use rustis::client::{BatchPreparedCommand, Client, IntoConfig, PubSubStream, TlsConfig};
 use rustis::commands::{
     GenericCommands, HashCommands, ListCommands, PubSubCommands, StringCommands,

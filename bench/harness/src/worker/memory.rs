@@ -9,7 +9,8 @@ use anyhow::Result;
 use crate::client::Client;
 use crate::data::{ENTRIES, LARGE, LARGE_KEY};
 use crate::executor::Executor;
-use crate::job::{Footprint, Servers};
+use crate::job::Footprint;
+use crate::servers::Servers;
 use crate::{Counter, system};
 
 pub fn footprint<C: Client>(

@@ -15,7 +15,8 @@ use super::measure::{Caller, Stopwatch};
 use crate::client::Subscriber;
 use crate::data::ENTRIES;
 use crate::executor::Executor;
-use crate::job::{Sample, Servers};
+use crate::job::Sample;
+use crate::servers::Servers;
 
 /// How many messages are published at once.
 pub const BURST: usize = 200;

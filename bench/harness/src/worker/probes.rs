@@ -10,7 +10,8 @@ use anyhow::Result;
 use crate::client::Client;
 use crate::data::{ENTRIES, HUGE, huge_key};
 use crate::executor::Executor;
-use crate::job::{Beside, Probes, Servers, report};
+use crate::job::{Beside, Probes, report};
+use crate::servers::Servers;
 use crate::system;
 
 const INTERVAL: Duration = Duration::from_millis(10);

@@ -8,7 +8,8 @@ use super::measure::{Caller, Stopwatch};
 use crate::client::Client;
 use crate::data::{ENTRIES, Entry, FIELDS, HASH_KEY, HOT, LARGE, LARGE_KEY, check_hash, list_key};
 use crate::executor::Executor;
-use crate::job::{Sample, Servers, Work};
+use crate::job::{Sample, Work};
+use crate::servers::Servers;
 
 pub fn measure<C: Client>(
     executor: &Executor,

@@ -10,8 +10,9 @@ use anyhow::Result;
 use crate::client::Client;
 use crate::data::ENTRIES;
 use crate::executor::Executor;
-use crate::job::{Pace, Servers, report};
+use crate::job::{Pace, report};
 use crate::ledger::Ledger;
+use crate::servers::Servers;
 
 /// How long calls in flight get to end: a little over any client's default deadline.
 const GRACE: Duration = Duration::from_secs(6);

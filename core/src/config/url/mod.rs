@@ -5,6 +5,7 @@
 
 mod connection_string;
 mod draft;
+mod fill;
 mod foreign;
 mod options;
 #[cfg(test)]
@@ -188,7 +189,7 @@ fn is_word(text: &str) -> bool {
 
 /// What comes before the first `?` that a known option follows. A bare `?` may be a password's.
 fn before_options(text: &str) -> &str {
-    let known = |after: &str| after.split_once('=').is_some_and(|(name, _)| draft::is_option(name));
+    let known = |after: &str| after.split_once('=').is_some_and(|(name, _)| fill::is_option(name));
     let mut starts = text.match_indices('?').zip(text.split('?').skip(1));
     starts.find(|(_, after)| known(after)).map_or(text, |((at, _), _)| &text[..at])
 }
