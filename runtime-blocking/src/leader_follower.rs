@@ -5,6 +5,7 @@
 //! lone caller pays for no context switch, and concurrent callers share writes. A background thread
 //! does the IO between calls.
 
+use std::cell::Cell;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -222,23 +223,26 @@ fn poll_until<F: Future>(
     deadline: Option<Instant>,
     wait: impl Fn(&ThreadWaker),
 ) -> Option<F::Output> {
-    thread_local!(static WAKER: Arc<ThreadWaker> = ThreadWaker::new());
+    thread_local!(static WAKER: Cell<Option<Arc<ThreadWaker>>> = const { Cell::new(None) });
 
-    // A call from another thread-local's destructor may find this one gone.
-    let thread_waker = WAKER.try_with(Arc::clone).unwrap_or_else(|_| ThreadWaker::new());
+    // It is taken out, since a hook may make a call of its own while this one waits. A call from
+    // another thread-local's destructor may find it gone.
+    let thread_waker = WAKER.try_with(Cell::take).ok().flatten().unwrap_or_else(ThreadWaker::new);
     let (waker, mut future) = (Waker::from(thread_waker.clone()), pin!(future));
-    loop {
+    let output = loop {
         thread_waker.woken.store(false, SeqCst);
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            return Some(output);
+            break Some(output);
         }
         while thread_waker.should_wait(deadline) {
             wait(&thread_waker);
         }
         if !thread_waker.is_woken() {
-            return None;
+            break None;
         }
-    }
+    };
+    let _ = WAKER.try_with(|it| it.set(Some(thread_waker)));
+    output
 }
 
 /// Wakes a thread that waits for a future.
@@ -284,5 +288,28 @@ impl Wake for ThreadWaker {
             Role::Follower(follower) => follower.wake(),
             Role::Leader(registry) => registry.interrupt(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+
+    /// An address map runs on the leader's thread, and may call another client.
+    #[test]
+    fn a_call_made_while_a_thread_waits_does_not_take_its_wake() {
+        let mut polls = 0;
+        let outer = poll_fn(|_| {
+            polls += 1;
+            if polls == 1 { Poll::Pending } else { Poll::Ready(()) }
+        });
+        poll_until(outer, None, |waker| {
+            waker.woken.store(true, SeqCst);
+            assert_eq!(park_on(async { 7 }, Duration::MAX), Some(7));
+            assert!(waker.is_woken());
+        });
+        assert_eq!(polls, 2);
     }
 }
