@@ -13,6 +13,7 @@
 //! | `confirm` | holding a write's result back until replicas have it |
 //! | `retry` | refusals and lost connections, as `redirect::decide` rules |
 //! | `links` | the same for a whole queue or connection |
+//! | `bypass` | getting calls past a silent link or a large reply |
 //! | `expire` | deadlines, cancelling and shutting down |
 //! | `jobs` | any of those for a crowd of calls, spread over several steps |
 //! | `finish` | results, and telling a call's owner |

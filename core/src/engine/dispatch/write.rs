@@ -10,7 +10,7 @@ use crate::command::Body;
 use crate::connection::{Outbound, Transmit};
 use crate::engine::context::Context;
 use crate::engine::ids::{ConnectionId, LinkId, QueueId, RequestId};
-use crate::engine::nodes::{Entry, LinkRole, Needs, Writer};
+use crate::engine::nodes::{Entry, Lane, Link, LinkRole, Needs, Writer};
 use crate::engine::request::{Quorum, Request, SendAs, State, Via, WireForm};
 use crate::engine::router::Router;
 
@@ -34,6 +34,8 @@ impl Dispatcher {
     ) {
         let Some(link) = self.nodes.link_of(connection) else { return };
         let (is_cluster, mut passed_over) = (self.router.is_cluster(), Vec::new());
+        let role = self.nodes.link(link).map(Link::role);
+        let window = if role == Some(LinkRole::Lane(Lane::OneByOne)) { 1 } else { usize::MAX };
         self.nodes.edit(link.node).write(link.key, out, cx, |writer| {
             while let Some(id) = writer.front() {
                 let Some(call) = self.calls.get_mut(id.call) else {
@@ -54,7 +56,7 @@ impl Dispatcher {
                 };
                 let form = call.requests().wire_form(id.index);
                 if !writer.has_room(form.size())
-                    || writer.in_flight() >= call.max_in_flight(id.index)
+                    || writer.in_flight() >= call.max_in_flight(id.index).min(window)
                 {
                     break;
                 } else if call.is_behind_held(id.index) {

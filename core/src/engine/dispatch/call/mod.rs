@@ -200,9 +200,6 @@ impl Call {
     /// How many commands may be in flight on a connection when this request is written to it.
     #[inline]
     pub(super) fn max_in_flight(&self, index: u32) -> usize {
-        if self.weight == Weight::PerhapsLarge {
-            return 1;
-        }
         let list = self.requests.as_list().filter(|_| !self.is_simple());
         list.map_or(usize::MAX, |list| list[index as usize].tried().max_in_flight())
     }

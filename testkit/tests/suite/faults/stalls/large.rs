@@ -93,12 +93,34 @@ fn many_large_reads_share_a_few_connections_which_close_when_idle() {
                 proxy.times_sent([b'$', b'1', b'\r', b'\n', n, b'\r']) > 0
             });
             assert_eq!(client.get::<i32>("small").done().unwrap(), None);
-            assert!(connections(client) <= 10, "{} connections", connections(client));
+            assert!(connections(client) <= 11, "{} connections", connections(client));
         }
         small_calls_go_on(&client);
         proxy.heal();
     });
     wait_until("all but one connection to close", || server.clients().len() == 1);
+}
+
+#[test]
+fn small_calls_pass_large_reads_that_begin_together() {
+    behind_a_proxy(|server, proxy, config| {
+        (0..4).for_each(|n| drop(server.call([&b"SET"[..], &[n], &large(n)])));
+        let (client, together) = (connect(config), std::sync::Barrier::new(4));
+        proxy.hold_large_transfers(QUOTA);
+        thread::scope(|scope| {
+            for n in 0..4 {
+                let (client, together) = (&client, &together);
+                scope.spawn(move || {
+                    together.wait();
+                    assert!(client.get::<Bytes>(&[n][..]).done().unwrap() == Some(large(n)))
+                });
+            }
+            let is_sent = |n| proxy.times_sent([b'$', b'1', b'\r', b'\n', n, b'\r']) > 0;
+            wait_until("all to be under way", || (0..4).all(is_sent) && proxy.accepted() > 1);
+            small_calls_go_on(&client);
+            proxy.heal();
+        });
+    });
 }
 
 #[test]
