@@ -63,11 +63,10 @@ fn a_tls_cluster_announces_host_names() {
     let key = cluster.key_on(&cluster.node(0), "key");
     cluster.run(format!("SET {key} v"));
     cluster.move_slot(slot_of(&key), &cluster.node(1));
-    let moved = format!("MOVED {} localhost:{}", slot_of(&key), cluster.node(1).port());
-    // Redis 7.0 gives a node's plain port as 0 until that node has pinged it.
-    wait_until("a redirect to name the host", || {
-        cluster.node(0).try_call(["GET", &key]).unwrap() == Reply::Error(moved.clone())
-    });
+    let reply = cluster.node(0).try_call(["GET", &key]).unwrap();
+    // Newer servers give the plain port, which is 0, to a connection that does not use TLS.
+    let moved = |port| Reply::Error(format!("MOVED {} localhost:{port}", slot_of(&key)));
+    assert!([moved(cluster.node(1).port()), moved(0)].contains(&reply), "{reply:?}");
 }
 
 #[test]
