@@ -75,6 +75,8 @@ fn a_reply_beyond_the_limits_fails_its_own_read_and_leaves_other_nodes_alone() {
         assert!(error.to_string().contains("Limits::string_bytes"), "{error}");
         assert_eq!((replies.take(small).unwrap(), replies.take(write).unwrap()), (Some(1), count));
         let reconnects = |node: &Server| view_of(&client, node.addr()).unwrap().counters.reconnects;
+        // The other read is sent again on a connection of its own, so it may be answered first.
+        wait_until("it to reconnect", || reconnects(&node) > 0);
         assert_eq!((reconnects(&node), reconnects(&bystander)), (1, 0));
     }
 }
