@@ -65,6 +65,8 @@ struct Entry {
     established: bool,
     /// Its subscribers have been told that a server will not take it back.
     refused: bool,
+    /// The nodes that have sent messages and no confirmation, each after so many [losses](Source::losses).
+    heard_early: SortedMap<Address, u64>,
 }
 
 /// Where a topic stands on one node.
@@ -122,11 +124,13 @@ impl Subscriptions {
         if let [kind, Value::Bulk(name), ..] = items
             && kind.as_bytes() == Some(b"sunsubscribe")
             && let Some(entry) = self.topics.get_mut(&Topic::sharded(name))
-            && let Some(status @ Status::Confirmed(_)) = entry.nodes.get_mut(node)
         {
-            *status = Status::Needed;
-            cx.notify(Notice::Stale(None));
-            self.handle_change(cx.now());
+            entry.heard_early.remove(node);
+            if let Some(status @ Status::Confirmed(_)) = entry.nodes.get_mut(node) {
+                *status = Status::Needed;
+                cx.notify(Notice::Stale(None));
+                self.handle_change(cx.now());
+            }
         }
     }
 
@@ -138,10 +142,18 @@ impl Subscriptions {
     ) {
         for run in messages.chunk_by(Message::has_topic_of) {
             let topic = Topic::of(&run[0]);
-            if let Some(entry) = self.topics.get(&topic).filter(|it| it.nodes.contains_key(node)) {
-                let items = run.iter().cloned().map(Ok);
-                self.subscribers.deliver((&topic, &entry.subscribers), items, cx);
+            let Some(entry) = self.topics.get_mut(&topic) else { continue };
+            let Some(&status) = entry.nodes.get(node) else { continue };
+            // A `SUBSCRIBE` that has timed out may still have run, and then a message ends the gap.
+            if entry.established && !matches!(status, Status::Confirmed(_)) {
+                let losses = self.sources.get(node).map_or(0, |source| source.losses);
+                if entry.heard_early.insert(node.clone(), losses) != Some(losses) {
+                    let gap = iter::once(Err(Gap::Resubscribed {}.into()));
+                    self.subscribers.deliver((&topic, &entry.subscribers), gap, cx);
+                }
             }
+            let items = run.iter().cloned().map(Ok);
+            self.subscribers.deliver((&topic, &entry.subscribers), items, cx);
         }
     }
 
@@ -250,6 +262,7 @@ impl Subscriptions {
         match answer {
             Ok(_) => {
                 entry.refused = false;
+                entry.heard_early.clear();
                 if entry.established {
                     self.subscribers.deliver(
                         (&topic, &entry.subscribers),
@@ -341,7 +354,10 @@ impl Subscriptions {
         for (node, status) in core::mem::take(&mut entry.nodes) {
             match targets.contains(&node) {
                 true => drop(entry.nodes.insert(node, status)),
-                false => self.leave(topic, &node, status, dispatcher, cx),
+                false => {
+                    entry.heard_early.remove(&node);
+                    self.leave(topic, &node, status, dispatcher, cx)
+                }
             }
         }
         for node in targets {
