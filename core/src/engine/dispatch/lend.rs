@@ -6,12 +6,16 @@ use core::time::Duration;
 use super::{Call, Deferred, Dispatcher};
 use crate::engine::context::Context;
 use crate::engine::ids::{CallId, LeaseId, LinkId, NodeId, QueueId, RequestId};
+use crate::engine::nodes::Link;
 use crate::engine::request::{SendAs, State};
 use crate::sorted::sort_by;
 use crate::{Error, ErrorKind, Instant};
 
 /// How long a `CLIENT UNBLOCK` is counted on to free a link.
 const RECALL_TIME: Duration = Duration::from_secs(1);
+
+/// How long a command whose block time is up is counted on to end. Servers look ten times a second.
+const EXPIRY_TIME: Duration = Duration::from_millis(150);
 
 /// Borrowing.
 impl Dispatcher {
@@ -141,7 +145,8 @@ impl Dispatcher {
     fn make_room(&mut self, node: NodeId, cx: &mut Context) {
         let (mut recallable, mut leaving, mut staying) = (Vec::new(), 0, 0);
         for (id, link) in self.nodes[node].blocked_links() {
-            if link.recalled_at().is_some_and(|at| cx.now() < at + RECALL_TIME) {
+            let is_recalled = link.recalled_at().is_some_and(|at| cx.now() < at + RECALL_TIME);
+            if is_recalled || self.is_expiring(link, cx.now()) {
                 leaving += 1;
                 continue;
             }
@@ -157,6 +162,13 @@ impl Dispatcher {
             sort_by(&mut recallable, Ord::cmp);
             recallable.into_iter().take(wanted).for_each(|(_, key)| _ = node.recall(key, cx));
         }
+    }
+
+    /// Whether the link's command is about to end by itself. Unblocked, it would only wait for another turn.
+    fn is_expiring(&self, link: &Link, now: Instant) -> bool {
+        let call = link.in_flight().next().and_then(|id| self.calls.get(id.call));
+        let ends_at = call.and_then(Call::block_until).map(|at| at.max(link.used_at()));
+        ends_at.is_some_and(|at| at <= now && now < at + EXPIRY_TIME)
     }
 
     /// Whether the link's one command can be unblocked, and sent again with nothing lost.

@@ -4,12 +4,17 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::Call;
-use crate::Address;
 use crate::engine::ids::{LeaseId, LinkId, NodeId};
+use crate::{Address, Instant};
 
 impl Call {
     pub(in crate::engine::dispatch) fn borrowed_from(&self, node: NodeId) -> Option<LinkId> {
         self.extra.as_ref()?.borrowed.iter().copied().find(|link| link.node == node)
+    }
+
+    /// When its blocking command is to give up, if it says.
+    pub(in crate::engine::dispatch) fn block_until(&self) -> Option<Instant> {
+        self.extra.as_ref()?.block_until
     }
 
     pub(in crate::engine::dispatch) fn handle_borrowed(&mut self, link: LinkId) {
