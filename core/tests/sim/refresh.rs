@@ -186,3 +186,31 @@ fn a_cluster_whose_nodes_have_all_been_replaced_is_followed_from_one_that_was_re
         },
     );
 }
+
+#[test]
+fn a_seeds_other_addresses_are_tried_when_its_first_leads_to_a_node_that_is_cut_off() {
+    on_cluster(async |sim, _| {
+        let client = sim.connect("redis://seed.sim").await?;
+        client.incr("{b}n").await?;
+        sim.nodes()[0].partition(Partition::Peers);
+        sim.nodes()[1..].iter().for_each(Node::change_address);
+        await_write(sim, &client, "{c}n", secs(10)).await;
+        Ok(())
+    });
+}
+
+#[test]
+fn a_cluster_whose_members_have_all_been_replaced_is_followed_once_most_primaries_have_said_so() {
+    play(
+        |seed| Sim::cluster(seed, 7, 1),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            client.incr("n").await?;
+            let old = sim.nodes();
+            sim.add_primary();
+            old.iter().rev().for_each(Node::reset);
+            await_write(sim, &client, "n", secs(5)).await;
+            Ok(())
+        },
+    );
+}

@@ -187,3 +187,20 @@ fn writes_that_wait_for_a_replica_leave_a_frozen_primary_as_soon_as_the_others_d
         );
     }
 }
+
+#[test]
+fn an_address_that_a_dial_fell_back_on_in_vain_is_not_the_next_to_be_tried() {
+    play(
+        |seed| Sim::replicated(seed, 2),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            client.incr("n").await?;
+            sim.nodes()[1].partition(Partition::Clients);
+            sim.nodes()[2].freeze();
+            sim.nodes()[0].kill_connections();
+            sim.sleep(ms(10)).await;
+            await_write(sim, &client, "n", secs(3)).await;
+            Ok(())
+        },
+    );
+}

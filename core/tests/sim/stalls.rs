@@ -246,3 +246,61 @@ fn large_reads_that_begin_together_are_each_repeated_once_and_ahead_of_no_new_re
         Ok(())
     });
 }
+
+#[test]
+fn a_large_read_whose_flow_is_dropped_part_way_is_sent_again() {
+    on_server(async |sim, client| {
+        client.set("value", vec![0_u8; 300 << 10]).await?;
+        sim.limit_bandwidth(1 << 20);
+        let reader = client.clone();
+        let read = sim.spawn(async move { reader.get::<slotwise_core::Bytes>("value").await });
+        sim.sleep(ms(150)).await;
+        sim.owner("value").sever_connections();
+        assert_eq!(read.await?.unwrap().len(), 300 << 10);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_pop_whose_time_is_up_is_not_made_to_give_way_again_and_again() {
+    on_server(async |sim, _| {
+        let client = sim.connect(sim.config().pool(Pool::new().max_size(1))).await?;
+        let (busy, clock) = (client.clone(), sim.clone());
+        sim.spawn(async move {
+            while clock.elapsed() < secs(3) {
+                let lease = busy.lease().await;
+                clock.sleep(ms(1)).await;
+                drop(lease);
+                clock.sleep(Duration::from_micros(700)).await;
+            }
+        });
+        let popped = sim.timeout(ms(800), client.blpop::<String>("jobs", ms(100))).await;
+        assert_eq!(popped.expect("it is still waiting")?, None);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_gap_comes_before_the_next_message_even_if_subscribing_again_timed_out() {
+    on_server(async |sim, client| {
+        let (mut news, node) = (client.subscribe("news").await?, sim.owner("news"));
+        node.kill_connections();
+        let end = sim.elapsed() + secs(1);
+        while sim.sent(&line("SUBSCRIBE")) < 2 {
+            assert!(sim.elapsed() < end, "it has not subscribed again");
+            sim.sleep(Duration::from_micros(20)).await;
+        }
+        node.partition(Partition::Replies);
+        sim.sleep(ms(20)).await;
+        sim.timeout(ms(500), client.publish("news", "hi")).await;
+        // A later request keeps the silent connection open, while the first times out.
+        let other = client.clone();
+        let _other = sim.spawn(async move { other.subscribe("other").await });
+        sim.sleep(ms(2700)).await;
+        node.heal();
+        let mut next = async || sim.timeout(secs(1), news.next()).await.flatten().unwrap();
+        assert!(next().await.is_err(), "a message came before the gap");
+        assert_eq!(next().await.unwrap().payload(), "hi");
+        Ok(())
+    });
+}

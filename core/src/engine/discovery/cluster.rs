@@ -18,11 +18,15 @@ pub(super) struct SourcePicker {
     distrusted: Vec<Address>,
     /// Members that have shown another cluster's map, or none, since then.
     departed: SortedSet<Address>,
+    /// A seed's map of another cluster, which is followed once enough of them have.
+    successor: Option<(Address, SlotMap)>,
     /// The node that the last round asked.
     last: Option<Address>,
     refusals: Refusals,
     /// How many rounds persistent refusals have led to. They ask a seed and a new node in turn.
     second_opinions: u64,
+    /// How many rounds have asked a seed.
+    seed_rounds: u32,
 }
 
 /// Whether nodes refuse commands without naming a better node.
@@ -62,7 +66,7 @@ impl SourcePicker {
     pub(super) fn pick(
         &mut self,
         failed_rounds: u32,
-        dispatcher: &Dispatcher,
+        dispatcher: &mut Dispatcher,
         cx: &mut Context,
     ) -> Option<Address> {
         // Every known address may be out of date, while a seed's name leads to the cluster still.
@@ -96,8 +100,23 @@ impl SourcePicker {
         if known.is_none() && !seeds_turn {
             self.distrusted.clear();
         }
-        self.last = known.or_else(|| cx.choose(seeds.iter()).cloned());
+        self.last = known.or_else(|| self.pick_seed(&seeds, dispatcher, cx));
         self.last.clone()
+    }
+
+    /// Any of a seed's addresses may lead to a node that is cut off or has left, so each round tries the next.
+    fn pick_seed(
+        &mut self,
+        seeds: &[Address],
+        dispatcher: &mut Dispatcher,
+        cx: &mut Context,
+    ) -> Option<Address> {
+        let seed = cx.choose(seeds.iter())?;
+        if dispatcher.topology().is_some_and(|it| it.covered() > 0) {
+            self.seed_rounds = self.seed_rounds.wrapping_add(1);
+            dispatcher.use_address(seed, self.seed_rounds, cx);
+        }
+        Some(seed.clone())
     }
 }
 
@@ -125,8 +144,11 @@ impl SourcePicker {
                 is_complete
             }
         };
+        let is_good = is_good
+            || (self.successor.take_if(|_| map.covered() == 0))
+                .is_some_and(|(seed, map)| self.adopt_foreign(&seed, &map, dispatcher, cx));
         if is_good {
-            (self.distrusted, self.departed) = Default::default();
+            (self.distrusted, self.departed, self.successor) = Default::default();
         }
         is_good
     }
@@ -159,7 +181,11 @@ impl SourcePicker {
             return true;
         }
         // One that has been reset stays connected, and shows that it has gone only when it is asked.
-        self.hint = cx.choose(members.iter().filter(|it| !is_gone(it))).cloned();
+        let primaries = shards.iter().map(Shard::primary).filter(|it| !is_gone(it));
+        let next =
+            cx.choose(primaries).or_else(|| cx.choose(members.iter().filter(|it| !is_gone(it))));
+        self.hint = next.cloned();
+        self.successor = Some((source.clone(), map.clone()));
         members.iter().for_each(|member| dispatcher.keep_connected(member, cx));
         false
     }

@@ -137,15 +137,6 @@ impl Discovery {
         self.sources.distrust(node);
     }
 
-    /// Notes that a node's map was no use. A seed's name may lead to better ones.
-    fn pass_over(&mut self, node: Address, dispatcher: &mut Dispatcher, cx: &mut Context) {
-        let has_shards = dispatcher.topology().is_some_and(|it| it.covered() > 0);
-        if has_shards && cx.config().deployment.seeds().contains(&node) {
-            dispatcher.try_next_address(&node, cx);
-        }
-        self.sources.distrust(node);
-    }
-
     /// Takes a message from a sentinel, or `None` if some may have been missed.
     pub(super) fn handle_announcement(
         &mut self,
@@ -274,7 +265,7 @@ impl Discovery {
             Answer::Cluster(map) => {
                 self.round.informed = self.sources.adopt(&node, &map, dispatcher, cx);
                 if !self.round.informed {
-                    self.pass_over(node, dispatcher, cx);
+                    self.sources.distrust(node);
                 }
             }
             Answer::Claimed(view) | Answer::Confirmed(view)
@@ -292,7 +283,7 @@ impl Discovery {
             Answer::SeedRole(state) => self.round.roles.handle_role(node, state, dispatcher, cx),
             _ if known.is_some() => {
                 self.sources.handle_departed(&node, dispatcher);
-                self.pass_over(node, dispatcher, cx);
+                self.sources.distrust(node);
             }
             Answer::NoSlotMap | Answer::Single { is_replica: true } => {
                 self.round.fallback.get_or_insert((node, answer));

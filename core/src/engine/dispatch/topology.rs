@@ -39,12 +39,11 @@ impl Dispatcher {
         self.nodes.edit(node).keep_connected(cx);
     }
 
-    /// Has a seed's next request go to the next of its name's addresses.
-    pub(in crate::engine) fn try_next_address(&mut self, seed: &Address, cx: &mut Context) {
-        if let Some(node) = self.nodes.find(seed).map(Node::id) {
-            let effect = self.nodes.edit(node).try_next_address(cx);
-            self.apply(effect, cx);
-        }
+    /// Has a seed's next request go so far along its name's addresses.
+    pub(in crate::engine) fn use_address(&mut self, seed: &Address, offset: u32, cx: &mut Context) {
+        let node = self.nodes.find_or_add(seed, cx.now());
+        let effect = self.nodes.edit(node).use_address(offset, cx);
+        self.apply(effect, cx);
     }
 
     /// Takes what a node has said of its role, outside any handshake.

@@ -38,8 +38,8 @@ impl PrimarySearch {
         self.offset
     }
 
-    pub(super) fn skip_address(&mut self) {
-        self.offset = self.offset.wrapping_add(1);
+    pub(super) fn set_offset(&mut self, offset: u32) {
+        self.offset = offset;
     }
 
     /// Starts a search, unless there is one. If `urgent`, calls are waiting for it.

@@ -40,6 +40,8 @@ pub(in crate::engine) struct Link {
     failures: u32,
     /// How far along a name's addresses its last dial started, or ended if that is known.
     offset: u32,
+    /// How many addresses its dials have passed over since it was last established.
+    passed_over: u32,
     /// Why the last connection or dial ended, until another is established.
     last_error: Option<Error>,
     /// The present dial has been held against the node.
@@ -219,6 +221,12 @@ impl Link {
         self.open().map(|open| &open.congestion)
     }
 
+    /// Whether the reply that it is delivering is a large one.
+    #[inline]
+    pub(super) fn has_large_head(&self) -> bool {
+        self.congestion().is_some_and(Congestion::has_large_head)
+    }
+
     /// `None` if it is down.
     pub(super) fn dialled_at(&self) -> Option<Instant> {
         self.open().map(|open| open.dialled_at).or(self.connecting().map(|(since, _)| since))
@@ -252,12 +260,13 @@ impl Link {
         self.queue.bytes() + self.connection().map_or(0, Connection::bytes_in_flight)
     }
 
-    pub(super) fn failures(&self) -> u32 {
-        self.failures
+    /// How many of a name's addresses it has tried in vain.
+    pub(super) fn addresses_tried(&self) -> u32 {
+        self.failures.wrapping_add(self.passed_over)
     }
 
     pub(super) fn forget_failures(&mut self) {
-        self.failures = 0;
+        (self.failures, self.passed_over) = (0, 0);
     }
 
     pub(super) fn offset(&self) -> u32 {
@@ -315,6 +324,7 @@ impl Link {
             queue: Queue::default(),
             failures: 0,
             offset: 0,
+            passed_over: 0,
             last_error: None,
             was_blamed: false,
             usage: Usage::default(),
@@ -334,6 +344,7 @@ impl Link {
     /// Notes that the dial has gone so many addresses further than it started.
     pub(super) fn pass_over(&mut self, count: u32) {
         self.offset = self.offset.wrapping_add(count);
+        self.passed_over = self.passed_over.wrapping_add(count);
     }
 
     /// Notes that the dial is slow. Returns whether that is news.
@@ -371,6 +382,7 @@ impl Link {
             open.identity = identity;
         }
         self.queue.take_bound();
+        self.passed_over = 0;
         self.last_error.take().is_some()
     }
 

@@ -9,7 +9,7 @@ use crate::connection::{Connection, Transmit};
 use crate::engine::context::Context;
 use crate::engine::ids::RequestId;
 use crate::engine::nodes::confirmer::Confirmer;
-use crate::engine::nodes::congestion::{Congestion, Findings, Head};
+use crate::engine::nodes::congestion::{Findings, Head};
 use crate::engine::nodes::queue::{Entry, Queue};
 use crate::engine::nodes::session::Session;
 use crate::engine::nodes::writer::{Rounds, Writer};
@@ -52,9 +52,8 @@ impl Link {
     #[inline]
     fn holds_requests(&self, now: Instant) -> bool {
         // Behind a large reply a write would be stuck. In the queue it can still go to another link.
-        let spares_writes = self.role == LinkRole::Shared
-            && !self.queue.is_repeatable()
-            && self.congestion().is_some_and(Congestion::has_large_head);
+        let spares_writes =
+            self.role == LinkRole::Shared && !self.queue.is_repeatable() && self.has_large_head();
         spares_writes
             || self.is_retiring()
             || self.coalesce_until(now).is_some()

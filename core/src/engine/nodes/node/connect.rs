@@ -39,7 +39,8 @@ impl Node {
             Some(_) if !self.wants_connection(key, cx) => {}
             Some(retry_at) if cx.now() < retry_at => self.check_timer.set_by(retry_at),
             Some(_) => {
-                self.dial(key, self.offset_in_use().wrapping_add(self.links[key].failures()), cx)
+                let tried = self.links[key].addresses_tried();
+                self.dial(key, self.offset_in_use().wrapping_add(tried), cx)
             }
         }
     }

@@ -170,12 +170,13 @@ impl Node {
         }
     }
 
-    /// Has a seed's next request go to the next of its name's addresses, since this one is no use.
-    pub(in crate::engine) fn try_next_address(&mut self, cx: &Context) -> Option<Effect> {
-        (self.role == NodeRole::Stranger && self.is_connected()).then(|| {
-            self.search.skip_address();
-            self.replace_shared(cx)
-        })
+    /// Has a seed's next request go so far along its name's addresses.
+    pub(in crate::engine) fn use_address(&mut self, offset: u32, cx: &Context) -> Option<Effect> {
+        if self.role != NodeRole::Stranger || !self.address.is_name() {
+            return None;
+        }
+        self.search.set_offset(offset);
+        self.is_connected().then(|| self.replace_shared(cx))
     }
 
     /// Notes that the deployment names this address, so that no stranger there may get a request.

@@ -184,6 +184,10 @@ impl Node {
         match self.links[key].role() {
             _ if !is_well || !self.links[key].is_silent() => Vec::new(),
             LinkRole::Lane(_) => self.set_aside(key, cx),
+            // It was set aside to finish a large reply, which has stopped part way.
+            LinkRole::Spare if self.links[key].has_large_head() => {
+                Vec::from([Effect::Bypass(self.link_id(key))])
+            }
             LinkRole::Idle | LinkRole::Borrowed(_) => {
                 let error = Error::new(ErrorKind::ConnectionLost, "the connection fell silent");
                 Vec::from([Effect::CloseIfReading(self.link_id(key), error)])

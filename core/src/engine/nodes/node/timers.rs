@@ -162,7 +162,7 @@ impl Node {
         if self.health.is_superseded() {
             return close("the node fell silent, and another has taken its place");
         }
-        let role = self.links[key].role();
+        let (role, has_large_head) = (self.links[key].role(), self.links[key].has_large_head());
         let connection = self.links[key].connection_mut()?;
         let action = connection.handle_timeout(cx.now());
         if action != Some(LivenessAction::Close) {
@@ -172,7 +172,7 @@ impl Node {
             // A lease may be inside a MULTI of its own.
             (LivenessAction::Ping, LinkRole::Leased { .. }) => {}
             (LivenessAction::Ping, _) => connection.ping(),
-            (LivenessAction::Suspect, LinkRole::Spare) => {}
+            (LivenessAction::Suspect, LinkRole::Spare) if !has_large_head => {}
             // Some other link has raised the suspicion, and calls that do not wait must now be told.
             (LivenessAction::Suspect, LinkRole::Shared) if self.health.is_suspect() => {
                 return Some(Effect::Requeue(QueueId::Link(id)));

@@ -124,6 +124,20 @@ fn small_calls_pass_large_reads_that_begin_together() {
 }
 
 #[test]
+fn a_large_read_that_stops_part_way_is_sent_again() {
+    behind_a_proxy(|server, proxy, config| {
+        server.call([&b"SET"[..], b"value", &large(0)]);
+        let client = connect(config.silence_timeout(Duration::from_secs(1)));
+        proxy.hold_large_transfers(QUOTA);
+        thread::scope(|scope| {
+            scope.spawn(|| assert!(client.get::<Bytes>("value").done().unwrap() == Some(large(0))));
+            wait_until("it to be sent again", || proxy.times_sent("value") > 1);
+            proxy.heal();
+        });
+    });
+}
+
+#[test]
 fn large_replies_that_nobody_awaits_hold_up_nobody() {
     behind_a_proxy(|server, proxy, config| {
         server.call([&b"SET"[..], b"value", &large(0)]);
