@@ -304,3 +304,18 @@ fn a_gap_comes_before_the_next_message_even_if_subscribing_again_timed_out() {
         Ok(())
     });
 }
+
+#[test]
+fn a_lease_does_not_wait_behind_a_crowd_of_pops_whose_time_is_up() {
+    on_server(async |sim, _| {
+        let client = sim.connect(sim.config().pool(Pool::new().max_size(2))).await?;
+        client.lease().await?;
+        for _ in 0..400 {
+            let client = client.clone();
+            sim.spawn(async move { client.blpop::<String>("jobs", ms(100)).await });
+        }
+        sim.sleep(ms(150)).await;
+        sim.timeout(ms(20), client.lease()).await.expect("it is still waiting")?;
+        Ok(())
+    });
+}

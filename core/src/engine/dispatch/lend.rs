@@ -74,8 +74,14 @@ impl Dispatcher {
     }
 
     pub(super) fn give_back_all(&mut self, id: CallId, cx: &mut Context) {
-        let links = self.calls.get_mut(id).map(Call::take_borrowed).unwrap_or_default();
-        links.into_iter().for_each(|link| self.give_back(link, cx));
+        let Some(call) = self.calls.get_mut(id) else { return };
+        let (links, has_blocked) = (call.take_borrowed(), call.waits_for_data());
+        for link in links {
+            if has_blocked && self.nodes[link.node].has_pool_waiters() {
+                self.deferred.push_back(Deferred::ServeBrief(link.node));
+            }
+            self.give_back(link, cx);
+        }
     }
 
     pub(super) fn give_back(&mut self, link: LinkId, cx: &mut Context) {
@@ -126,7 +132,12 @@ impl Dispatcher {
 
     /// Lends links to the calls that will not block, ahead of any that would. Returns about how many of
     /// them still wait.
-    fn serve_brief_waiters(&mut self, node: NodeId, uncounted: usize, cx: &mut Context) -> usize {
+    pub(super) fn serve_brief_waiters(
+        &mut self,
+        node: NodeId,
+        uncounted: usize,
+        cx: &mut Context,
+    ) -> usize {
         loop {
             let waiters = self
                 .nodes
@@ -183,7 +194,6 @@ impl Dispatcher {
         let is_wanted = self.nodes[link.node].has_pool_waiters();
         if is_wanted && self.calls.get(id).is_some_and(Call::can_be_recalled) {
             self.give_back_all(id, cx);
-            self.serve_brief_waiters(link.node, 0, cx);
         }
     }
 

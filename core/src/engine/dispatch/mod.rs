@@ -85,6 +85,8 @@ enum Deferred {
     ReleaseHeld(CallId),
     /// The node's pool has room for a waiter.
     ServePool(NodeId),
+    /// That room was a blocked command's, so calls that will not block come first.
+    ServeBrief(NodeId),
 }
 
 impl Dispatcher {
@@ -218,7 +220,10 @@ impl Dispatcher {
             Some(Deferred::Route(call)) => self.route_all(call, cx),
             Some(Deferred::ReleaseHeld(call)) => self.release_held(call, cx),
             Some(Deferred::ServePool(node)) => self.serve_pool_waiters(node, cx),
-            None => {}
+            Some(Deferred::ServeBrief(node)) if self.nodes.get(node).is_some() => {
+                self.serve_brief_waiters(node, 0, cx);
+            }
+            Some(Deferred::ServeBrief(_)) | None => {}
         }
     }
 
