@@ -1,7 +1,7 @@
 //! Finding the slot map when the nodes that are asked for it are silent or wrong.
 
-use slotwise_core::sim::{Node, Partition, Sim};
-use slotwise_core::{Commands, Options};
+use slotwise_core::sim::{Node, Partition, Sim, Stranger};
+use slotwise_core::{Commands, Config, Options};
 
 use crate::{await_write, line, ms, on_cluster, play, secs};
 
@@ -213,4 +213,22 @@ fn a_cluster_whose_members_have_all_been_replaced_is_followed_once_most_primarie
             Ok(())
         },
     );
+}
+
+#[test]
+fn a_seeds_stray_address_is_not_followed_while_another_leads_to_the_known_cluster() {
+    on_cluster(async |sim, _| {
+        let stranger = sim.add_primary().lose_address_to(Stranger::ClusterNode);
+        let addresses = [sim.owner("{a}"), stranger.clone()]
+            .map(|node| node.address().to_string().parse().unwrap());
+        let config = Config::from_url("redis://cluster.test")?
+            .resolver(move |_, _| std::future::ready(Ok(addresses.to_vec())));
+        let client = sim.connect(config).await?;
+        ["{b}", "{c}"].iter().for_each(|tag| sim.owner(tag).partition(Partition::Clients));
+        for tag in ["{b}", "{c}"].into_iter().cycle().take(8) {
+            assert!(client.incr(tag).await.is_err());
+        }
+        assert_eq!(stranger.executed(&line("INCR")), 0);
+        Ok(())
+    });
 }

@@ -25,8 +25,10 @@ pub(super) struct SourcePicker {
     refusals: Refusals,
     /// How many rounds persistent refusals have led to. They ask a seed and a new node in turn.
     second_opinions: u64,
-    /// How many rounds have asked a seed.
+    /// How many rounds have asked a seed, since all was last well.
     seed_rounds: u32,
+    /// A seed has shown the known cluster since then.
+    is_vouched_for: bool,
 }
 
 /// Whether nodes refuse commands without naming a better node.
@@ -84,6 +86,9 @@ impl SourcePicker {
             self.second_opinions += 1;
             seeds_turn = self.second_opinions % 2 == 1;
         }
+        if failed_rounds == 0 && !unconnected && self.distrusted.is_empty() {
+            (self.seed_rounds, self.is_vouched_for) = (0, false);
+        }
         let mut seeds = cx.config().deployment.seeds();
         if seeds.iter().all(|seed| dispatcher.is_suspect(seed)) {
             seeds_turn = false;
@@ -113,8 +118,8 @@ impl SourcePicker {
     ) -> Option<Address> {
         let seed = cx.choose(seeds.iter())?;
         if dispatcher.topology().is_some_and(|it| it.covered() > 0) {
-            self.seed_rounds = self.seed_rounds.wrapping_add(1);
             dispatcher.use_address(seed, self.seed_rounds, cx);
+            self.seed_rounds = self.seed_rounds.wrapping_add(1);
         }
         Some(seed.clone())
     }
@@ -140,6 +145,11 @@ impl SourcePicker {
             Some(Topology::Single(_) | Topology::Ring(..)) => false,
             known => {
                 let is_complete = map.covered() >= known.map_or(0, Topology::covered);
+                if map.covered() > 0 {
+                    self.successor = None;
+                    self.is_vouched_for |=
+                        self.seed_rounds > 0 && cx.config().deployment.seeds().contains(source);
+                }
                 dispatcher.handle_slot_map(map, cx);
                 is_complete
             }
@@ -172,9 +182,12 @@ impl SourcePicker {
         let shards = dispatcher.topology().map_or(&[][..], Topology::shards);
         let members = Vec::from_iter(shards.iter().flat_map(Shard::members).cloned());
         let is_gone = |node: &Address| self.departed.contains(node) || dispatcher.is_suspect(node);
+        // While a seed leads to the known cluster too, silence may be only this client's path.
+        let has_left =
+            |node: &Address| self.departed.contains(node) || is_gone(node) && !self.is_vouched_for;
         // Without most of its primaries a cluster cannot fail over. A lone primary's replica can
         // still be promoted by hand.
-        let primaries_gone = shards.iter().filter(|shard| is_gone(shard.primary())).count();
+        let primaries_gone = shards.iter().filter(|shard| has_left(shard.primary())).count();
         let has_no_quorum = primaries_gone > 1 && 2 * primaries_gone > shards.len();
         if members.iter().all(is_gone) || (has_no_quorum && !members.contains(source)) {
             dispatcher.replace_cluster(map, cx);
@@ -185,7 +198,9 @@ impl SourcePicker {
         let next =
             cx.choose(primaries).or_else(|| cx.choose(members.iter().filter(|it| !is_gone(it))));
         self.hint = next.cloned();
-        self.successor = Some((source.clone(), map.clone()));
+        if map.covered() > 0 {
+            self.successor = Some((source.clone(), map.clone()));
+        }
         members.iter().for_each(|member| dispatcher.keep_connected(member, cx));
         false
     }

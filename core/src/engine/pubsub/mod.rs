@@ -258,11 +258,13 @@ impl Subscriptions {
             return;
         };
         let source = self.sources.get(node).filter(|_| answer.is_ok());
+        if answer.is_ok() {
+            entry.heard_early.remove(node);
+        }
         *status = source.map_or(Status::Needed, |source| Status::Confirmed(source.losses));
         match answer {
             Ok(_) => {
                 entry.refused = false;
-                entry.heard_early.clear();
                 if entry.established {
                     self.subscribers.deliver(
                         (&topic, &entry.subscribers),

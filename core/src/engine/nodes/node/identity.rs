@@ -172,7 +172,8 @@ impl Node {
 
     /// Has a seed's next request go so far along its name's addresses.
     pub(in crate::engine) fn use_address(&mut self, offset: u32, cx: &Context) -> Option<Effect> {
-        if self.role != NodeRole::Stranger || !self.address.is_name() {
+        let is_in_use = offset == self.search.offset();
+        if self.role != NodeRole::Stranger || !self.address.is_name() || is_in_use {
             return None;
         }
         self.search.set_offset(offset);
