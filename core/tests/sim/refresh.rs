@@ -232,3 +232,21 @@ fn a_seeds_stray_address_is_not_followed_while_another_leads_to_the_known_cluste
         Ok(())
     });
 }
+
+#[test]
+fn a_replica_that_was_reset_is_not_asked_over_and_over_in_place_of_its_primary() {
+    play(
+        |seed| Sim::cluster(seed, 1, 1),
+        async |sim, _| {
+            let client = sim.connect("redis://seed.sim").await?;
+            // A primary that cannot confirm a write has its replica asked for its role.
+            let replicated = client.with(Options::new().wait_replicas(2).timeout(ms(300)));
+            assert!(replicated.incr("n").await.is_err());
+            let old = sim.nodes();
+            sim.add_primary();
+            old.iter().rev().for_each(Node::reset);
+            await_write(sim, &client, "n", secs(3)).await;
+            Ok(())
+        },
+    );
+}

@@ -3,11 +3,11 @@
 use alloc::vec::Vec;
 use core::mem;
 
+use super::succession::Succession;
 use crate::Address;
 use crate::engine::context::Context;
 use crate::engine::dispatch::Dispatcher;
-use crate::sorted::SortedSet;
-use crate::topology::{Shard, SlotMap, Topology};
+use crate::topology::{SlotMap, Topology};
 
 /// What has been heard since the last round.
 #[derive(Debug, Default)]
@@ -16,10 +16,6 @@ pub(super) struct SourcePicker {
     hint: Option<Address>,
     /// Nodes that have shown a useless map, or have lost their cluster, since the last good one.
     distrusted: Vec<Address>,
-    /// Members that have shown another cluster's map, or none, since then.
-    departed: SortedSet<Address>,
-    /// A seed's map of another cluster, which is followed once enough of them have.
-    successor: Option<(Address, SlotMap)>,
     /// The node that the last round asked.
     last: Option<Address>,
     refusals: Refusals,
@@ -27,8 +23,7 @@ pub(super) struct SourcePicker {
     second_opinions: u64,
     /// How many rounds have asked a seed, since all was last well.
     seed_rounds: u32,
-    /// A seed has shown the known cluster since then.
-    is_vouched_for: bool,
+    succession: Succession,
 }
 
 /// Whether nodes refuse commands without naming a better node.
@@ -87,7 +82,8 @@ impl SourcePicker {
             seeds_turn = self.second_opinions % 2 == 1;
         }
         if failed_rounds == 0 && !unconnected && self.distrusted.is_empty() {
-            (self.seed_rounds, self.is_vouched_for) = (0, false);
+            self.seed_rounds = 0;
+            self.succession.handle_calm();
         }
         let mut seeds = cx.config().deployment.seeds();
         if seeds.iter().all(|seed| dispatcher.is_suspect(seed)) {
@@ -99,7 +95,7 @@ impl SourcePicker {
         // running where there is another.
         let avoided = Vec::from_iter(self.distrusted.iter().cloned().chain(self.last.take()));
         let mut member = |except: &[Address]| dispatcher.topology_source(unconnected, except, cx);
-        let known = hint.or_else(|| {
+        let known = self.succession.take_next_member(dispatcher).or(hint).or_else(|| {
             member(&avoided).or_else(|| member(&self.distrusted)).filter(|_| !seeds_turn)
         });
         if known.is_none() && !seeds_turn {
@@ -136,80 +132,33 @@ impl SourcePicker {
         cx: &mut Context,
     ) -> bool {
         if map.covered() == 0 {
-            self.handle_departed(source, dispatcher);
+            self.succession.handle_departed(source, dispatcher);
         }
         let is_good = match dispatcher.topology() {
             Some(Topology::Cluster(table)) if map.is_foreign_to(&table.ids()) => {
-                self.adopt_foreign(source, map, dispatcher, cx)
+                self.succession.handle_foreign(source, map, dispatcher, cx)
             }
             Some(Topology::Single(_) | Topology::Ring(..)) => false,
             known => {
                 let is_complete = map.covered() >= known.map_or(0, Topology::covered);
                 if map.covered() > 0 {
-                    self.successor = None;
-                    self.is_vouched_for |=
-                        self.seed_rounds > 0 && cx.config().deployment.seeds().contains(source);
+                    let is_seed = cx.config().deployment.seeds().contains(source);
+                    self.succession.handle_known(is_seed && self.seed_rounds > 0);
                 }
                 dispatcher.handle_slot_map(map, cx);
                 is_complete
             }
         };
-        let is_good = is_good
-            || (self.successor.take_if(|_| map.covered() == 0))
-                .is_some_and(|(seed, map)| self.adopt_foreign(&seed, &map, dispatcher, cx));
+        let is_good = is_good || map.covered() == 0 && self.succession.reconsider(dispatcher, cx);
         if is_good {
-            (self.distrusted, self.departed, self.successor) = Default::default();
+            self.distrusted.clear();
+            self.succession.handle_good_map();
         }
         is_good
     }
 
-    /// Takes a map that has no node in common with the known one. Returns whether it is now in use.
-    ///
-    /// Seeds are the root of trust, so a cluster that is rebuilt behind one is followed. But a seed
-    /// may be just one member's address, which a stranger has taken. So the known cluster must be
-    /// gone too.
-    fn adopt_foreign(
-        &mut self,
-        source: &Address,
-        map: &SlotMap,
-        dispatcher: &mut Dispatcher,
-        cx: &mut Context,
-    ) -> bool {
-        self.handle_departed(source, dispatcher);
-        if !cx.config().deployment.seeds().contains(source) {
-            return false;
-        }
-        let shards = dispatcher.topology().map_or(&[][..], Topology::shards);
-        let members = Vec::from_iter(shards.iter().flat_map(Shard::members).cloned());
-        let is_gone = |node: &Address| self.departed.contains(node) || dispatcher.is_suspect(node);
-        // While a seed leads to the known cluster too, silence may be only this client's path.
-        let has_left =
-            |node: &Address| self.departed.contains(node) || is_gone(node) && !self.is_vouched_for;
-        // Without most of its primaries a cluster cannot fail over. A lone primary's replica can
-        // still be promoted by hand.
-        let primaries_gone = shards.iter().filter(|shard| has_left(shard.primary())).count();
-        let has_no_quorum = primaries_gone > 1 && 2 * primaries_gone > shards.len();
-        if members.iter().all(is_gone) || (has_no_quorum && !members.contains(source)) {
-            dispatcher.replace_cluster(map, cx);
-            return true;
-        }
-        // One that has been reset stays connected, and shows that it has gone only when it is asked.
-        let primaries = shards.iter().map(Shard::primary).filter(|it| !is_gone(it));
-        let next =
-            cx.choose(primaries).or_else(|| cx.choose(members.iter().filter(|it| !is_gone(it))));
-        self.hint = next.cloned();
-        if map.covered() > 0 {
-            self.successor = Some((source.clone(), map.clone()));
-        }
-        members.iter().for_each(|member| dispatcher.keep_connected(member, cx));
-        false
-    }
-
-    /// Notes that a node has shown another cluster's map, or none.
+    /// Notes that a node has shown that it is in no cluster.
     pub(super) fn handle_departed(&mut self, node: &Address, dispatcher: &Dispatcher) {
-        let shards = dispatcher.topology().map_or(&[][..], Topology::shards);
-        if shards.iter().flat_map(Shard::members).any(|member| member == node) {
-            self.departed.insert(node.clone());
-        }
+        self.succession.handle_departed(node, dispatcher);
     }
 }

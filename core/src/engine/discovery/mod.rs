@@ -9,6 +9,7 @@ mod limiter;
 mod query;
 mod sentinel;
 mod single;
+mod succession;
 
 use alloc::{format, string::String, vec, vec::Vec};
 use core::mem;
