@@ -36,7 +36,7 @@ fn memory(nodes: usize, keys: usize) -> Result<usize, Error> {
     let in_use = || HEAP.stats().bytes_allocated - HEAP.stats().bytes_deallocated;
     let sim = Sim::cluster(0, nodes / 2, 1);
     sim.run(async {
-        let client = sim.connect(sim.config()).await?;
+        let client = sim.connect(sim.config().audit(false)).await?;
         let reads: Pipeline = (0..keys).map(|key| cmd("GET").arg(key)).collect();
         client.run(reads).await?.check()?;
         sim.sleep(20 * SECOND).await;
@@ -76,7 +76,7 @@ fn failover(name: &str, fault: fn(&Node)) -> Result<(), Error> {
     sim.run(async {
         let mut clients = Vec::new();
         for _ in 0..1000 {
-            let client = sim.connect(sim.config()).await?;
+            let client = sim.connect(sim.config().audit(false)).await?;
             client.incr("hits").await?;
             clients.push(client);
         }

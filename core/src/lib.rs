@@ -42,6 +42,14 @@
 
 extern crate alloc;
 
+/// Panics unless one of the engine's invariants holds. The search knows it by its first word.
+#[cfg(feature = "sim")]
+macro_rules! ensure {
+    ($holds:expr, $($otherwise:tt)+) => {
+        assert!($holds, "audit: {}", format_args!($($otherwise)+))
+    };
+}
+
 mod address;
 pub mod command;
 pub mod config;

@@ -98,3 +98,11 @@ pub(crate) fn jitter(span: Duration, entropy: u32) -> Duration {
 pub(crate) fn doubled(first: Duration, times: u32, cap: Duration) -> Duration {
     first.saturating_mul(1 << times.min(20)).min(cap)
 }
+
+#[cfg(feature = "sim")]
+impl Timer {
+    /// Whether it stands for `deadline`: it fires by then, or is due already.
+    pub(crate) fn covers(self, deadline: Instant, now: Instant) -> bool {
+        self.0 <= deadline.max(now)
+    }
+}

@@ -6,6 +6,8 @@ mod deployment;
 mod deserialize;
 mod hooks;
 mod policy;
+#[cfg(feature = "sim")]
+mod testing;
 mod tls;
 mod url;
 
@@ -86,6 +88,8 @@ pub struct Config {
     pub(crate) credentials_interval: Duration,
     pub(crate) latency_stats: bool,
     pub(crate) trace_arguments: bool,
+    #[cfg(feature = "sim")]
+    pub(crate) testing: testing::Testing,
 }
 
 #[cfg(feature = "mock")]
@@ -166,6 +170,8 @@ impl Config {
             credentials_interval: Duration::from_secs(60),
             latency_stats: false,
             trace_arguments: false,
+            #[cfg(feature = "sim")]
+            testing: testing::Testing::default(),
         }
     }
 

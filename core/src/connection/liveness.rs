@@ -123,6 +123,13 @@ impl Liveness {
     }
 }
 
+#[cfg(feature = "sim")]
+impl Liveness {
+    pub(super) fn is_idle(&self) -> bool {
+        matches!(self.state, State::Idle { .. })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

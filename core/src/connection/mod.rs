@@ -601,3 +601,18 @@ fn unexpected_reply(reply: &Value) -> Error {
         _ => Error::new(ErrorKind::Protocol, "the server sent a reply that nothing asked for"),
     }
 }
+
+#[cfg(feature = "sim")]
+impl<T: Copy> Connection<T> {
+    pub(crate) fn audit(&self) {
+        let bytes: usize = self.fifo.iter().map(|sent| sent.size).sum();
+        ensure!(bytes == self.bytes_in_flight, "{bytes} bytes are in flight, and miscounted");
+        let is_idle = self.liveness.is_idle();
+        ensure!(
+            self.fifo.is_empty() || !is_idle,
+            "a reply is owed, and no silence would be noticed"
+        );
+        let has_requests = self.in_flight().next().is_some();
+        ensure!(self.is_established() || !has_requests, "a request went ahead of the handshake");
+    }
+}

@@ -91,6 +91,10 @@ impl Context {
     #[inline]
     pub(super) fn begin_step(&mut self, now: Instant) {
         (self.now, self.budget) = (self.now.max(now), STEP_BUDGET);
+        #[cfg(feature = "sim")]
+        if let Some(budget) = self.config.testing.step_budget {
+            self.budget = budget;
+        }
     }
 
     /// Whether this step may deal with one more of a crowd. If not, keep the rest for
@@ -275,5 +279,13 @@ impl Context {
 
     pub(super) fn poll_notice(&mut self) -> Option<Notice> {
         self.notices.pop_front()
+    }
+}
+
+#[cfg(feature = "sim")]
+impl Context {
+    /// Whether a step has left work for the next, which is then due at once.
+    pub(super) fn will_resume(&self) -> bool {
+        self.resume.get().is_some()
     }
 }

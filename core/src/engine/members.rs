@@ -305,3 +305,14 @@ fn is_refused(error: &Error) -> bool {
 fn not_listed(error: Error, context: &'static str) -> Error {
     error.without_command().context(context).with_outcome(Outcome::NotExecuted)
 }
+
+#[cfg(feature = "sim")]
+impl MemberLookup {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher) {
+        let awaited = self.lookup.iter().map(|lookup| &lookup.id);
+        let is_exact = dispatcher.calls_of(Owner::Members).iter().eq(awaited);
+        ensure!(is_exact, "the list of nodes is awaited from another call than asked for it");
+        let is_coming = self.lookup.is_some() || self.retry.get().is_some();
+        ensure!(is_coming || self.waiting.is_empty(), "calls wait for a list that nobody asks for");
+    }
+}

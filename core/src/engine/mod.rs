@@ -30,6 +30,9 @@ mod startup;
 
 mod parts;
 
+#[cfg(feature = "sim")]
+mod audit;
+
 // These two run outside the engine, and use only `ids` and `request`.
 mod check_and_set;
 mod scan;
@@ -101,6 +104,8 @@ pub struct Engine {
     state: State,
     /// The overdue deadline that [`poll_stall`](Self::poll_stall) last reported.
     reported_stall: Option<Instant>,
+    #[cfg(feature = "sim")]
+    audits: audit::Schedule,
 }
 
 #[derive(Debug)]
@@ -152,7 +157,15 @@ impl Engine {
     fn with_lock(config: Arc<Config>, seed: u64, lock: RefreshLock) -> Self {
         let (mut cx, mut dispatcher) = (Context::new(config, seed), Dispatcher::default());
         let parts = Parts::new(lock, &mut dispatcher, &mut cx);
-        Self { cx, dispatcher, parts, state: State::Open, reported_stall: None }
+        Self {
+            cx,
+            dispatcher,
+            parts,
+            state: State::Open,
+            reported_stall: None,
+            #[cfg(feature = "sim")]
+            audits: audit::Schedule::default(),
+        }
     }
 
     /// Turns [`Action::FetchCredentials`] on, for a driver that gets rotating credentials itself.
@@ -522,6 +535,8 @@ impl Engine {
         if let State::Closing(_) = self.state {
             self.stop_if_finished();
         }
+        #[cfg(feature = "sim")]
+        self.audit();
     }
 
     #[cold]

@@ -187,3 +187,13 @@ impl Monitor {
         is_cut_off.then_some(node)
     }
 }
+
+#[cfg(feature = "sim")]
+impl Monitor {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher) {
+        let is_exact = dispatcher.calls_of(Owner::Monitor).iter().eq(self.asked.keys());
+        ensure!(is_exact, "the monitor awaits other answers than it has asked for");
+        let is_watched = self.syncs.get().is_some() || !dispatcher.nodes().any(Node::is_unsynced);
+        ensure!(is_watched, "nothing would show that a replica has synced");
+    }
+}

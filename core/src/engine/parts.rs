@@ -319,3 +319,17 @@ impl Parts {
         }
     }
 }
+
+#[cfg(feature = "sim")]
+impl Parts {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher, cx: &Context) {
+        ensure!(self.released.is_empty() || cx.will_resume(), "calls wait to be started");
+        self.startup.audit(dispatcher);
+        self.discovery.audit(dispatcher, cx);
+        self.monitor.audit(dispatcher);
+        self.members.audit(dispatcher);
+        self.cache.iter().for_each(|cache| cache.audit(dispatcher));
+        self.subscriptions.audit(dispatcher, cx);
+        self.announcements.audit(dispatcher, cx);
+    }
+}

@@ -88,3 +88,13 @@ impl StartupQueue {
         calls.into_iter().map(|(id, _)| id).collect()
     }
 }
+
+#[cfg(feature = "sim")]
+impl StartupQueue {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher) {
+        let bytes: usize = self.calls.values().map(|&(_, size)| size).sum();
+        ensure!(bytes == self.bytes, "the calls that wait for a topology are miscounted");
+        let is_needed = dispatcher.topology().is_none();
+        ensure!(self.calls.is_empty() || is_needed, "calls wait for a topology, and there is one");
+    }
+}

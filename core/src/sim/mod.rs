@@ -139,7 +139,7 @@ impl Sim {
     ///
     /// As for any client.
     pub async fn connect(&self, config: impl IntoConfig) -> Result<Client<Self>, Error> {
-        Client::connect_on(self.new_host(), config).await
+        self.new_host().start_client(config.into_config()?).await
     }
 
     /// Like [`connect`](Self::connect), for code that takes a runtime crate's `Client`, such as
@@ -150,6 +150,12 @@ impl Sim {
     /// As for any client.
     pub async fn connect_as<R>(&self, config: impl IntoConfig) -> Result<Client<R>, Error> {
         self.connect(config).await.map(Client::relabel)
+    }
+
+    /// Connects a client on this handle's host. Its engine checks its own invariants.
+    async fn start_client(&self, mut config: Config) -> Result<Client<Self>, Error> {
+        config.testing.audit.get_or_insert(true);
+        Client::connect_on(self.clone(), config).await
     }
 
     fn new_host(&self) -> Self {

@@ -82,7 +82,10 @@ impl World {
         let chosen = (0..).zip(SETTINGS).filter(|(bit, _)| settings >> bit & 1 == 1);
         let query: Vec<_> = chosen.map(|(_, setting)| setting).collect();
         let url = format!("{}?{}", URLS[usize::from(deployment % 4)], query.join("&"));
-        let mut config = Config::from_url(&url).unwrap();
+        let mut config = Config::from_url(&url).unwrap().audit(true);
+        if deployment >> 6 & 1 == 1 {
+            config = config.step_budget(2);
+        }
         if settings >> 7 == 1 {
             // The script answers in its place.
             config = config.credentials_provider(async || Err("never called"));

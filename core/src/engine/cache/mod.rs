@@ -225,3 +225,17 @@ fn lifetime(ttl: Result<Value, Error>, is_cluster: bool) -> Duration {
         Some(_) | None => Duration::ZERO,
     }
 }
+
+#[cfg(feature = "sim")]
+impl Cache {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher) {
+        let is_exact = dispatcher.calls_of(Owner::Cache).iter().eq(self.fetches.keys());
+        ensure!(is_exact, "the cache awaits other fetches than it has made");
+        for (&call, fetch) in self.waiting.iter() {
+            let is_listed = self.fetches.get(fetch).is_some_and(|it| it.waiters.contains(&call));
+            ensure!(is_listed, "{call:?} waits for a fetch that will not answer it");
+            ensure!(dispatcher.is_pending(call), "the cache still has {call:?}, which is over");
+        }
+        self.store.audit(|fetch| self.fetches.contains_key(&fetch));
+    }
+}

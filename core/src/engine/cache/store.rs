@@ -187,3 +187,23 @@ fn size_of_value(value: &Value) -> usize {
             _ => value.as_bytes().map_or(0, <[u8]>::len),
         }
 }
+
+#[cfg(feature = "sim")]
+impl Store {
+    pub(super) fn audit(&self, is_fetching: impl Fn(CallId) -> bool) {
+        let (mut filled, mut bytes) = (0, 0);
+        for (name, entry) in self.entries.iter() {
+            match entry.state {
+                State::Reserved(by) => {
+                    ensure!(is_fetching(by), "an entry awaits a fetch that is over")
+                }
+                State::Filled { size, position, .. } => {
+                    ensure!(self.clock.get(&position) == Some(name), "an entry cannot be evicted");
+                    (filled, bytes) = (filled + 1, bytes + size);
+                }
+            }
+        }
+        ensure!((filled, bytes) == (self.clock.len(), self.bytes), "the cache is miscounted");
+        ensure!(bytes <= self.max_bytes, "the cache holds {bytes} bytes, over its limit");
+    }
+}

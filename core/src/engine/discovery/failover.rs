@@ -70,3 +70,10 @@ pub(super) enum Probed {
     JustPromoted,
     StillPrimary,
 }
+
+#[cfg(feature = "sim")]
+impl FailoverProbe {
+    pub(super) fn awaited(&self) -> impl Iterator<Item = CallId> {
+        self.probes.values().copied()
+    }
+}

@@ -137,6 +137,13 @@ impl Drop for RefreshLimiter {
     }
 }
 
+#[cfg(feature = "sim")]
+impl RefreshLimiter {
+    pub(super) fn is_running(&self) -> bool {
+        self.running
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

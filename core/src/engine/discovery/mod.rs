@@ -378,3 +378,21 @@ fn summarize(mut failures: Vec<Error>) -> Error {
     };
     error.with_kind(kind).with_outcome(Outcome::NotExecuted)
 }
+
+#[cfg(feature = "sim")]
+impl Discovery {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher, cx: &Context) {
+        let awaited = self.round.asked.keys().copied().chain(self.probe.awaited()).collect();
+        let is_exact = dispatcher.calls_of(Owner::Discovery) == awaited;
+        ensure!(is_exact, "discovery awaits other answers than it has asked for");
+        let is_running = !self.round.asked.is_empty();
+        ensure!(self.limiter.is_running() == is_running, "a refresh has no end");
+        let is_wanted = dispatcher.topology().is_none()
+            || dispatcher.is_cluster()
+            || matches!(cx.config().deployment, Deployment::Sentinel(_));
+        let is_coming = is_running
+            || self.limiter.poll_timeout().is_some()
+            || cx.config().refresh_interval == core::time::Duration::MAX;
+        ensure!(is_coming || !is_wanted, "the topology will never be read again");
+    }
+}

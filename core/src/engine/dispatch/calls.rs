@@ -150,3 +150,21 @@ impl Calls {
         overdue
     }
 }
+
+#[cfg(feature = "sim")]
+impl Calls {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (CallId, &Call)> {
+        self.slab.iter()
+    }
+
+    pub(super) fn audit(&self, cx: &Context) {
+        ensure!(self.sweep.is_none() || cx.will_resume(), "a sweep has stopped half way");
+        // Sweeps of a crowd are rationed, and one that is under way has yet to set the timer.
+        let is_exact = self.sweep.is_none() && self.slab.span() <= CHEAP_SWEEP;
+        for (id, call) in self.unfinished() {
+            let is_timed = self.sweep_timer.covers(call.deadline(), cx.now());
+            ensure!(is_timed || !is_exact, "{id:?} would outlast its deadline");
+            call.audit();
+        }
+    }
+}

@@ -109,3 +109,10 @@ impl Dispatcher {
 fn first_requests(calls: Vec<CallId>) -> VecDeque<RequestId> {
     calls.into_iter().map(|call| RequestId { call, index: 0 }).collect()
 }
+
+#[cfg(feature = "sim")]
+impl Job {
+    pub(super) fn ids(&self) -> impl Iterator<Item = RequestId> {
+        self.ids.iter().copied()
+    }
+}

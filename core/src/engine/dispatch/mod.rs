@@ -19,6 +19,8 @@
 //! | `finish` | results, and telling a call's owner |
 //! | `topology` | what the other parts may see and set of the router |
 
+#[cfg(feature = "sim")]
+mod audit;
 mod bypass;
 mod call;
 mod calls;

@@ -29,3 +29,10 @@ impl Backlog {
         }
     }
 }
+
+#[cfg(feature = "sim")]
+impl Backlog {
+    pub(super) fn audit(&self) {
+        ensure!(self.bytes == self.by_return.values().sum::<usize>(), "a backlog is miscounted");
+    }
+}

@@ -229,3 +229,17 @@ impl Drop for NodeMut<'_> {
         *self.timer = self.timer.min(self.node.timer());
     }
 }
+
+#[cfg(feature = "sim")]
+impl Nodes {
+    pub(super) fn audit(&self, cx: &Context) {
+        ensure!(self.by_address.len() == self.iter().count(), "an address has no node");
+        for node in self.iter() {
+            let address = node.address();
+            ensure!(self.by_address.get(address) == Some(&node.id()), "{address} cannot be found");
+            let is_timed = node.timer().get().is_none_or(|at| self.timer.covers(at, cx.now()));
+            ensure!(is_timed, "the timer of {address} would be missed");
+            node.audit(cx);
+        }
+    }
+}

@@ -152,6 +152,19 @@ impl Pool {
     }
 }
 
+#[cfg(feature = "sim")]
+impl Pool {
+    /// The node has these `idle` links, and so many that are lent.
+    pub(super) fn audit(&self, idle: &[LinkKey], lent: usize, limits: &config::Pool) {
+        let (size, actual) = (self.size, idle.len() + lent);
+        ensure!(size == actual, "a pool has {actual} links, and counts {size}");
+        ensure!(lent <= limits.max_size.saturating_mul(2), "a pool has lent {lent} links");
+        let is_listed = |key: &LinkKey| self.idle.iter().any(|(listed, _)| listed == key);
+        let is_exact = idle.len() == self.idle.len() && idle.iter().all(is_listed);
+        ensure!(is_exact, "a pool lists other links as idle than those that are");
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

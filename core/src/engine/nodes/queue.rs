@@ -118,3 +118,18 @@ impl Queue {
         self.ids.shrink_to(8 * self.ids.len());
     }
 }
+
+#[cfg(feature = "sim")]
+impl Queue {
+    /// `waiting` has each request that its call takes to be here.
+    pub(in crate::engine) fn audit(&self, waiting: &[Entry]) {
+        let actual = (waiting.len(), waiting.iter().map(|entry| entry.size).sum());
+        let counted = (self.len, self.bytes);
+        ensure!(
+            actual == counted,
+            "a queue has {actual:?} requests and bytes, and counts {counted:?}"
+        );
+        let is_repeatable = waiting.iter().all(|entry| entry.repeatable);
+        ensure!(is_repeatable || !self.repeatable, "a queue overlooks a write");
+    }
+}

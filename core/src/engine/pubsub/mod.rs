@@ -448,3 +448,35 @@ impl Entry {
         !self.nodes.is_empty() && self.nodes.values().all(|it| matches!(it, Status::Confirmed(_)))
     }
 }
+
+#[cfg(feature = "sim")]
+impl Subscriptions {
+    pub(super) fn audit(&self, dispatcher: &Dispatcher, cx: &Context) {
+        ensure!(self.pass.is_none() || cx.will_resume(), "a pass over the topics has stopped");
+        let is_coming = self.pass.is_some() || self.timer.get().is_some();
+        let mut topics = SortedMap::<&Address, usize>::new();
+        for (topic, entry) in self.topics.iter() {
+            let is_wanted = entry.subscribers.iter().all(|&id| self.has(id, topic));
+            ensure!(is_wanted && !entry.subscribers.is_empty(), "{topic:?} is kept for nobody");
+            for (node, &status) in entry.nodes.iter() {
+                *topics.entry(node).or_default() += 1;
+                let losses = self.sources.get(node).map(|source| source.losses);
+                let is_in_hand = match status {
+                    Status::Asked(id) => self.asked.contains_key(&id) && dispatcher.is_pending(id),
+                    Status::Confirmed(then) if losses == Some(then) => {
+                        dispatcher.node(node).is_some_and(|it| it.subscriber_link().is_some())
+                    }
+                    Status::Confirmed(_) | Status::Needed => is_coming,
+                };
+                ensure!(is_in_hand, "{topic:?} is {status:?} on {node}, and would stay unheard");
+            }
+        }
+        let counted = self.sources.iter().map(|(node, source)| (node, source.topics));
+        ensure!(
+            counted.eq(topics.iter().map(|(&node, &count)| (node, count))),
+            "topics are miscounted"
+        );
+        let is_live = self.asked.keys().all(|&id| dispatcher.is_pending(id));
+        ensure!(is_live, "a confirmation is awaited that will not come");
+    }
+}

@@ -75,7 +75,7 @@ impl Caller {
         history: &Arc<Mutex<History>>,
     ) -> Verdict<Self> {
         let sim = sim.new_host();
-        let client = Client::connect_on(sim.clone(), plan.config(&sim, settings)).await;
+        let client = sim.start_client(plan.config(&sim, settings)).await;
         let client = client.map_err(|error| unprovoked(&sim, &error))?;
         let profile = Profile {
             host: sim.host,

@@ -57,7 +57,11 @@ pub fn explore(seed: u64) -> Result<Report, Failure> {
     let outcome = outcome.unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let detail = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic");
-        Err(Violation::now(&sim, Rule::NoPanic, detail.into(), None, Duration::ZERO))
+        let (rule, detail) = match detail.strip_prefix("audit: ") {
+            Some(detail) => (Rule::Invariants, detail),
+            None => (Rule::NoPanic, detail),
+        };
+        Err(Violation::now(&sim, rule, detail.into(), None, Duration::ZERO))
     });
     let run = Run { sim, plan, history };
     match outcome {
@@ -221,6 +225,12 @@ impl Failure {
     /// The seed that [`explore`] was given.
     pub fn seed(&self) -> u64 {
         self.0.0.sim.shared.seed
+    }
+
+    /// The seed, the rule's name and what went wrong, on one line.
+    pub fn summary(&self) -> String {
+        let Violation { rule, detail, .. } = &self.0.1;
+        format!("{} {rule:?}: {detail}", self.seed())
     }
 
     /// Every fault, call, command and reply, one to a line, for people to read.

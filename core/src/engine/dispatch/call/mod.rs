@@ -597,3 +597,18 @@ impl Call {
         Some((Completion::of_ordinary(list, self.written)?, mem::take(list)))
     }
 }
+
+#[cfg(feature = "sim")]
+impl Call {
+    pub(super) fn audit(&self) {
+        let Progress::Running { unfinished } = self.progress else { return };
+        let is_open = |&index: &u32| !matches!(self.state(index), Some(State::Done(_)));
+        let actual = self.indices().filter(is_open).count();
+        ensure!(actual > 0, "a call has all its results, and its owner has not been told");
+        ensure!(actual == unfinished as usize, "a call awaits {actual} results, not {unfinished}");
+    }
+
+    pub(super) fn borrowed(&self) -> &[LinkId] {
+        self.extra.as_ref().map_or(&[], |extra| &extra.borrowed)
+    }
+}

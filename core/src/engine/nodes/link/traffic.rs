@@ -165,3 +165,21 @@ impl Link {
         open.probed_at.take().map(|since| now - since)
     }
 }
+
+#[cfg(feature = "sim")]
+impl Link {
+    pub(in crate::engine::nodes) fn audit(&self, now: Instant) {
+        let Some(Open { connection, write_requested, .. }) = self.open() else { return };
+        connection.audit();
+        // With nothing in flight, no reply would come to have the queue looked at again.
+        let could_write = self.queue.front().is_some()
+            && !self.queue.is_empty()
+            && connection.accepts_requests()
+            && !self.holds_requests(now)
+            && !self.owes_replies();
+        ensure!(
+            *write_requested || !could_write,
+            "requests wait, and the driver has not been told"
+        );
+    }
+}

@@ -45,7 +45,7 @@ impl Node {
         }
     }
 
-    fn wants_connection(&self, key: LinkKey, cx: &Context) -> bool {
+    pub(super) fn wants_connection(&self, key: LinkKey, cx: &Context) -> bool {
         let has_work = !self.links[key].queue().is_empty();
         match self.links[key].role() {
             // Outside the topology, it is kept up only to watch over the links that are lent.

@@ -2,6 +2,8 @@
 //!
 //! Whatever one link shows about the server is recorded here, and applied to all of them.
 
+#[cfg(feature = "sim")]
+mod audit;
 mod confirm;
 mod connect;
 mod control;

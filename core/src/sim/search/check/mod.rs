@@ -80,6 +80,7 @@ pub(super) enum Rule {
     Synced,
     FanOut,
     Streams,
+    Invariants,
     NoPanic,
 }
 
@@ -110,6 +111,7 @@ impl Rule {
             Self::Synced => "a replica that restarted empty serves no read until it has synced",
             Self::FanOut => "a fan-out that succeeds reached every member",
             Self::Streams => "a blocked stream read skips no entry",
+            Self::Invariants => "the engine's invariants hold after each step",
             Self::NoPanic => "nothing panics, spins or hangs",
         }
     }
