@@ -130,7 +130,9 @@ impl Node {
         out: &mut Transmit,
         requeue: impl FnMut(RequestId) -> Option<Entry>,
     ) {
-        self.links[key].retract(now, out, requeue);
+        let link = &mut self.links[key];
+        link.retract(now, out, requeue);
+        self.check_timer.set_by(link.connection().map(|connection| connection.poll_timeout()));
     }
 }
 
