@@ -1,6 +1,7 @@
 //! The random search, for any number of seeds. `scripts/simulate` runs it.
 
 use std::io::{self, Write};
+use std::num::NonZero;
 use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::Mutex;
@@ -65,7 +66,7 @@ fn search(count: u64, first: u64, on_failure: OnFailure) -> bool {
     let start = Instant::now();
     let tally = Mutex::new(Tally { seeds: first..first.saturating_add(count), ..Tally::default() });
     thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+        for _ in 0..threads() {
             scope.spawn(|| work(&tally, first, on_failure));
         }
     });
@@ -83,6 +84,12 @@ fn search(count: u64, first: u64, on_failure: OnFailure) -> bool {
         }
     }
     first.is_none()
+}
+
+/// One for each core, unless `SLOTWISE_THREADS` says otherwise.
+fn threads() -> usize {
+    let chosen = std::env::var("SLOTWISE_THREADS").ok().and_then(|it| it.parse().ok());
+    chosen.or(thread::available_parallelism().ok()).map_or(1, NonZero::get)
 }
 
 /// Checks seeds until there are none left.

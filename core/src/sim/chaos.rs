@@ -4,7 +4,7 @@ use std::{future::poll_fn, mem, ops::Range, task::Poll, time::Duration};
 
 use fastrand::Rng;
 
-use super::model::{NodeId, Process, World, between};
+use super::model::{NodeId, PauseScope, Process, Version, World, between};
 use super::{Node, Partition, Sim, Stranger, Task};
 use crate::slot::Slot;
 
@@ -30,6 +30,13 @@ pub(super) enum Fault {
     ExpiredAuth,
     DroppedFlow,
     Outage,
+    Pause(PauseScope),
+    /// It reaches `maxclients`.
+    Full,
+    /// A primary and perhaps a sentinel are cut off from the rest, and its successor then stalls.
+    Split,
+    /// A sentinel restarts knowing nothing.
+    Amnesia,
 }
 
 /// Those that suit any deployment. Each is listed as often as it should come up.
@@ -65,20 +72,26 @@ impl Sim {
     /// It then mends what service needs, and waits for the deployment to [`settle`](Self::settle).
     /// A primary that has been replaced may stay dead, frozen or cut off.
     pub async fn chaos(&self, span: Duration) {
-        self.chaos_with(span, &[]).await;
+        let longest_pause = pick(&mut self.rng(), &[300, 1000, 3000]);
+        self.chaos_with(span, &[], Duration::from_millis(longest_pause)).await;
     }
 
-    /// Like [`chaos`](Self::chaos), with the `extra` faults sure to be among those in play.
-    pub(super) async fn chaos_with(&self, span: Duration, extra: &[Fault]) {
+    /// Like [`chaos`](Self::chaos), with the `extra` faults sure to be among those in play, and no
+    /// more than `longest_pause` from one fault to the next.
+    pub(super) async fn chaos_with(
+        &self,
+        span: Duration,
+        extra: &[Fault],
+        longest_pause: Duration,
+    ) {
         let mut rng = self.rng();
         // A run with a few kinds of fault goes deeper into each than one with all of them.
         let mut menu: Vec<_> = (0..rng.u32(1..=8)).map(|_| pick(&mut rng, &FAULTS)).collect();
         menu.extend(extra.repeat(2));
-        let longest_pause = pick(&mut rng, &[300, 1000, 3000]);
         let end = self.elapsed().saturating_add(span);
         let mut outages: Vec<Task<()>> = Vec::new();
         loop {
-            let pause = millis(&mut rng, 1..longest_pause);
+            let pause = between(&mut rng, Duration::from_millis(1)..longest_pause);
             self.sleep(pause.min(end - self.elapsed())).await;
             if self.elapsed() >= end {
                 break;
@@ -132,6 +145,14 @@ impl Outage {
             Fault::DroppedFlow => return node.sever_last_connection(),
             Fault::Outage if self.sim.with(|world| world.is_partitioned(node.id)) => return,
             Fault::Outage => return node.outage(self.length()).await,
+            Fault::Pause(_) | Fault::Full if self.sim.sentinels().contains(&node) => return,
+            Fault::Pause(scope) => return node.pause(scope, self.length()),
+            Fault::Full => return self.fill(&node).await,
+            Fault::Split => return self.split(&node).await,
+            Fault::Amnesia => {
+                let sentinel = pick(&mut self.rng, &self.sim.sentinels());
+                return sentinel.restart_empty(self.length());
+            }
         }
         let (length, was_primary) = (self.length(), node.is_primary());
         self.sim.sleep(length).await;
@@ -195,6 +216,11 @@ impl Outage {
         millis(&mut self.rng, range).min(self.end.saturating_sub(self.sim.elapsed()))
     }
 
+    async fn wait(&mut self) {
+        let length = self.length();
+        self.sim.sleep(length).await;
+    }
+
     fn is_fit(&self, node: NodeId) -> bool {
         self.sim.with(|world| {
             let server = world.fleet.server(node);
@@ -207,15 +233,46 @@ impl Outage {
         self.sim.is_cluster() || !self.sim.sentinels().is_empty()
     }
 
+    /// The first of `nodes` that is a replica which could take over now.
+    fn candidate(&self, nodes: impl IntoIterator<Item = Node>) -> Option<Node> {
+        nodes.into_iter().find(|node| {
+            self.sim.with(|world| world.fleet.is_candidate(node.id, world.env.clock.now()))
+        })
+    }
+
     fn hand_over(&mut self, primary: &Node) {
-        let is_ready = |replica: &&Node| {
-            self.sim.with(|world| world.fleet.is_candidate(replica.id, world.env.clock.now()))
-        };
-        if let Some(replica) = primary.replicas().iter().find(is_ready)
+        if let Some(replica) = self.candidate(primary.replicas())
             && self.is_fit(primary.id)
         {
             replica.promote();
         }
+    }
+
+    /// Leaves a server room for a few more connections at most, for a while.
+    async fn fill(&mut self, node: &Node) {
+        let clients = self.sim.with(|world| world.fleet.server(node.id).clients());
+        node.limit_connections(Some(clients + self.rng.usize(..3)));
+        self.wait().await;
+        node.limit_connections(None);
+    }
+
+    /// Leaves clients with two primaries to choose from, of which the true one is slow to answer.
+    async fn split(&mut self, primary: &Node) {
+        let Some(successor) = self.candidate(primary.replicas()) else { return };
+        let sentinel = self.rng.choice(self.sim.sentinels());
+        let minority = Vec::from_iter(sentinel.into_iter().chain([primary.clone()]));
+        minority.iter().for_each(|node| node.partition(Partition::Peers));
+        let pause = millis(&mut self.rng, 0..500);
+        self.sim.sleep(pause).await;
+        if self.candidate(primary.replicas()).is_some_and(|it| it == successor) {
+            successor.take_over();
+            self.wait().await;
+            if self.rng.bool() {
+                successor.pause(PauseScope::All, self.length());
+            }
+        }
+        self.wait().await;
+        minority.iter().for_each(Node::heal);
     }
 
     async fn grow(&mut self, node: &Node) {
@@ -229,10 +286,7 @@ impl Outage {
 
     /// Restarts `node` empty if it is a replica, or else one of its replicas.
     fn wipe(&mut self, node: &Node) {
-        let is_ready = |replica: &Node| {
-            self.sim.with(|world| world.fleet.is_candidate(replica.id, world.env.clock.now()))
-        };
-        if let Some(replica) = node.replicas().into_iter().chain([node.clone()]).find(is_ready) {
+        if let Some(replica) = self.candidate(node.replicas().into_iter().chain([node.clone()])) {
             replica.restart_empty(self.length());
         }
     }
@@ -247,7 +301,7 @@ impl Outage {
         }
     }
 
-    /// Moves a slot that clients are using, key by key, pausing while either end is unfit.
+    /// Moves a slot that clients are using: at once, or key by key, pausing while either end is unfit.
     async fn migrate(&mut self, target: Option<NodeId>) {
         let (layout, slot) = self.sim.with(|World { env, fleet, .. }| {
             let recent = env.log.requests.iter().rev().filter_map(|request| request.key());
@@ -262,6 +316,12 @@ impl Outage {
         let Some(shard) = target.filter(fit).and_then(|target| layout.shard(target)) else {
             return;
         };
+        let version = self.sim.with(|world| world.env.conditions.version);
+        if version == Version::Valkey9_1 && self.rng.bool() {
+            return self.sim.with(|World { env, net, fleet, .. }| {
+                fleet.move_atomically(env, net, slot, shard)
+            });
+        }
         self.sim.with(|World { env, net, fleet, .. }| fleet.begin_move(env, net, slot, shard));
 
         let longest_pause = pick(&mut self.rng, &[3, 50, 600]);

@@ -40,6 +40,7 @@ use std::{fmt, mem, pin::pin, thread};
 use fastrand::Rng;
 
 pub use executor::Task;
+pub use model::Version;
 pub use node::{Migration, Node, Partition, Stranger};
 pub use script::ScriptRun;
 // The project's own checker, for its example and its tests.
@@ -112,6 +113,13 @@ impl Sim {
     pub fn server(seed: u64) -> Self {
         let shape = Shape { mode: Mode::Standalone, primaries: 1, replicas: 0, sentinels: 0 };
         Self::new(seed, shape, Conditions::default())
+    }
+
+    /// Has the servers copy this release, in place of Redis 7.0. Call it before any client connects.
+    #[must_use]
+    pub fn with_version(self, version: Version) -> Self {
+        self.with(|world| world.env.conditions.version = version);
+        self
     }
 
     fn new(seed: u64, shape: Shape, conditions: Conditions) -> Self {

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use bytes::Bytes;
 
 use super::Sim;
-use super::model::{Direction, Mode, NodeId, Process, Request, World};
+use super::model::{Direction, Mode, NodeId, PauseScope, Process, Request, ShardId, World};
 use crate::slot::Slot;
 use crate::{Address, Command};
 
@@ -88,15 +88,24 @@ impl Node {
     /// Starts this replica again with no data. It serves reads, of nothing, until it has a copy of its
     /// primary, which takes `sync` at least.
     ///
+    /// A sentinel starts with the settings that it first had, and so names the first primary at epoch 0
+    /// until it hears from the others, after `sync`.
+    ///
     /// # Panics
     ///
-    /// If it is not a replica.
+    /// If it is a primary.
     pub fn restart_empty(&self, sync: Duration) {
-        self.assert_replica();
+        let is_sentinel = self.sim.sentinels().contains(self);
+        if !is_sentinel {
+            self.assert_replica();
+        }
         let what = format!("restarts empty, and takes {sync:.0?} to sync");
         self.act(what, |World { env, net, fleet, .. }| {
             fleet.restart(env, net, self.id);
-            fleet.wipe(env, net, self.id, sync);
+            match is_sentinel {
+                true => fleet.forget(env, self.id, sync),
+                false => fleet.wipe(env, net, self.id, sync),
+            }
         });
     }
 
@@ -108,6 +117,26 @@ impl Node {
     /// Lets a frozen process go on. It runs what it was sent before it hears any news.
     pub fn thaw(&self) {
         self.switch("thaws", Process::Frozen, Process::Running);
+    }
+
+    /// Holds back writes, scripts and messages for `span`, as `CLIENT PAUSE WRITE` does.
+    pub fn pause_writes(&self, span: Duration) {
+        self.pause(PauseScope::Writes, span);
+    }
+
+    pub(super) fn pause(&self, scope: PauseScope, span: Duration) {
+        let what = if scope == PauseScope::All { "every command" } else { "writes" };
+        self.act(format_args!("pauses {what} for {span:.0?}"), |World { env, fleet, .. }| {
+            fleet.server_mut(self.id).pause(env, scope, span);
+        });
+    }
+
+    /// Turns new connections away while it has `most`, as `maxclients` does. `None` lifts the limit.
+    pub fn limit_connections(&self, most: Option<usize>) {
+        let what = most.map_or("any number of".into(), |most| format!("at most {most}"));
+        self.act(format_args!("takes {what} connections"), |world| {
+            world.fleet.server_mut(self.id).max_clients = most.unwrap_or(usize::MAX);
+        });
     }
 
     /// Loses some of its packets until [`heal`](Self::heal) is called.
@@ -216,6 +245,17 @@ impl Node {
         self.sim.with(|World { env, net, fleet, .. }| fleet.hand_over(env, net, self.id));
     }
 
+    /// Makes this replica the primary at once, with the data that it has, as `CLUSTER FAILOVER
+    /// TAKEOVER` does. Its primary goes on taking writes until it hears.
+    ///
+    /// # Panics
+    ///
+    /// If it is not a replica.
+    pub fn take_over(&self) {
+        self.assert_replica();
+        self.sim.with(|World { env, net, fleet, .. }| fleet.take_over(env, net, self.id));
+    }
+
     /// Adds a replica to its shard.
     ///
     /// # Panics
@@ -267,13 +307,29 @@ impl Node {
     /// If this is not a primary, or owns the slot, or the slot is already moving.
     pub fn import(&self, key: impl AsRef<[u8]>) -> Migration {
         let slot = Slot::of(key);
+        let shard = self.shard_to_import(slot);
+        self.sim.with(|World { env, net, fleet, .. }| fleet.begin_move(env, net, slot, shard));
+        Migration { sim: self.sim.clone(), slot }
+    }
+
+    /// Takes the slot of `key` and all its keys in one step, as an atomic slot migration does.
+    ///
+    /// # Panics
+    ///
+    /// As for [`import`](Self::import).
+    pub fn import_atomically(&self, key: impl AsRef<[u8]>) {
+        let slot = Slot::of(key);
+        let shard = self.shard_to_import(slot);
+        self.sim.with(|World { env, net, fleet, .. }| fleet.move_atomically(env, net, slot, shard));
+    }
+
+    fn shard_to_import(&self, slot: Slot) -> ShardId {
         let layout = self.sim.with(|world| world.fleet.layout.clone());
         let shard = layout.shard(self.id).filter(|_| layout.is_primary(self.id));
         let Some(shard) = shard else { panic!("{self:?} is not a primary") };
         assert!(layout.owner(slot) != shard, "{self:?} already owns slot {slot}");
         assert!(layout.destination(slot).is_none(), "slot {slot} is already moving");
-        self.sim.with(|World { env, net, fleet, .. }| fleet.begin_move(env, net, slot, shard));
-        Migration { sim: self.sim.clone(), slot }
+        shard
     }
 
     fn assert_replica(&self) {
@@ -284,6 +340,7 @@ impl Node {
     fn act(&self, what: impl fmt::Display, fault: impl FnOnce(&mut World)) {
         self.sim.with(|world| {
             world.env.note(format!("{} {what}", self.id));
+            world.env.log.faults.push((world.env.clock.stamp(), self.id));
             world.fleet.server_mut(self.id).troubled = true;
             fault(world);
         });

@@ -9,7 +9,7 @@ use std::{io, pin::Pin};
 use futures_io::{AsyncRead, AsyncWrite};
 
 use super::Sim;
-use super::model::{Event, LinkId, Stamp};
+use super::model::{Event, LinkId, Stamp, World};
 use crate::handle::{BoxFuture, Runtime, Socket, TcpOptions};
 
 /// How long TCP waits before it repeats an unanswered SYN.
@@ -75,7 +75,7 @@ impl Runtime for Sim {
     }
 
     fn now(&self) -> Instant {
-        self.shared.origin + self.elapsed()
+        self.shared.origin + self.with(World::read_clock)
     }
 
     fn seed(&self) -> u64 {

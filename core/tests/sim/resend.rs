@@ -37,7 +37,7 @@ fn a_script_that_only_writes_follows_a_change_of_role() {
 }
 
 #[test]
-fn a_stream_read_that_waits_through_a_migration_gets_the_new_entries_or_an_error() {
+fn a_stream_read_that_waits_through_a_migration_gets_the_new_entry() {
     on_cluster(async |sim, client| {
         client.call::<()>(line("XADD {b}events * n 0")).await?;
         let (reader, read) = (client.clone(), line("XREAD BLOCK 2000 STREAMS {b}events $"));
@@ -48,7 +48,8 @@ fn a_stream_read_that_waits_through_a_migration_gets_the_new_entries_or_an_error
         client.call::<()>(line("XADD {b}events * n 1")).await?;
         migration.finish();
 
-        assert!(!read.await.is_ok_and(|entries| entries.is_null()), "it skipped an entry");
+        let added = client.call::<Value>(line("XREVRANGE {b}events + - COUNT 1")).await?;
+        assert_eq!(read.await?.get("{b}events"), Some(&added));
         Ok(())
     });
 }

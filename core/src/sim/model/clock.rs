@@ -71,6 +71,15 @@ impl Clock {
         self.book(at, event);
     }
 
+    pub(super) fn is_due_by(&self, time: Duration) -> bool {
+        self.agenda.first_key_value().is_some_and(|(at, _)| at.time <= time)
+    }
+
+    /// Jumps to `time`, before which nothing is due.
+    pub(super) fn pass_until(&mut self, time: Duration) {
+        self.now = time;
+    }
+
     /// Jumps to the next event.
     pub(super) fn advance(&mut self) -> Option<Event> {
         let (at, event) = self.agenda.pop_first()?;

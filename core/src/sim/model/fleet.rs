@@ -1,4 +1,4 @@
-//! What servers do among themselves: gossip, elections, replication and migration.
+//! What servers do among themselves: gossip, elections and replication.
 //!
 //! The cluster bus is not modelled packet by packet. Decisions are made in one place, and each
 //! node hears of them late, or not at all while it is out of touch.
@@ -6,11 +6,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::{mem, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-
 use super::layout::{Layout, Member, Standing};
-use super::server::{Change, Message, NODE_TIMEOUT, Server};
-use super::{Env, Event, Mode, Network, NodeId, Process, ShardId, between};
+use super::server::{Change, Message, Server};
+use super::{Env, Event, Mode, Network, NodeId, Promotion, ShardId, between};
 use crate::slot::Slot;
 
 /// The mean time between reviews, as between a real server's rounds of cluster upkeep.
@@ -50,7 +48,7 @@ impl Fleet {
         let first_slot = |shard: ShardId| (shard.0 * usize::from(Slot::COUNT) / primaries) as u16;
         let data = shards.clone().cycle().take(primaries * (1 + replicas)).map(Some);
         let members = data.chain((0..sentinels).map(|_| None)).zip(0..);
-        let layout = Arc::new(Layout {
+        let mut layout = Layout {
             mode,
             version: 0,
             epoch: 0,
@@ -58,7 +56,11 @@ impl Fleet {
             primaries: (0..primaries).map(NodeId).collect(),
             runs: shards.map(|shard| (first_slot(shard), shard)).collect(),
             moves: Vec::new(),
-        });
+        };
+        if mode == Mode::Cluster {
+            (0..primaries).for_each(|node| layout.raise_epoch(NodeId(node)));
+        }
+        let layout = Arc::new(layout);
         let mut servers: Vec<_> =
             layout.nodes().map(|id| Server::new(id, layout.clone())).collect();
         for server in &mut servers {
@@ -97,7 +99,9 @@ impl Fleet {
                     true => {
                         server.view.version == self.layout.version
                             && !self.layout.has_failed(server.id)
+                            && !self.layout.members[server.id.0].is_listed_as_primary
                             && !server.is_loading(now)
+                            && !server.is_paused(now)
                             && !self.needs_copy(server.id)
                     }
                 }
@@ -118,8 +122,14 @@ impl Fleet {
             views.chain([layout]).all(|view| {
                 view.members.get(node.0).is_some_and(|it| it.standing == Standing::Good)
                     && view.leader(node) == layout.leader(node)
+                    && !view.members[node.0].is_listed_as_primary
             })
         })
+    }
+
+    pub(super) fn fresh_ip(&mut self) -> IpAddr {
+        self.addresses_used += 1;
+        ip(self.addresses_used - 1)
     }
 
     pub(super) fn edit(&mut self) -> &mut Layout {
@@ -138,14 +148,15 @@ impl Fleet {
 /// Upkeep.
 impl Fleet {
     pub(super) fn review(&mut self, env: &mut Env, net: &mut Network) {
-        let now = env.clock.now();
+        let (now, node_timeout) = (env.clock.now(), env.conditions.node_timeout);
         for node in (0..self.servers.len()).map(NodeId) {
             self.server_mut(node).unblock_if_down(env, net);
+            self.spread_demotion(env, node);
             let server = self.server(node);
             let absence = server.absence(now);
             match self.layout.members[node.0].standing {
                 Standing::Removed => {}
-                Standing::Good if absence > NODE_TIMEOUT && self.has_quorum() => {
+                Standing::Good if absence > node_timeout && self.has_quorum() => {
                     env.note(format!("{node} is marked as failed"));
                     self.edit().members[node.0].standing = Standing::Failed;
                     self.server_mut(node).failures += 1;
@@ -154,7 +165,7 @@ impl Fleet {
                     env.note(format!("{node} is back in touch"));
                     self.edit().members[node.0].standing = Standing::Good;
                 }
-                Standing::Failed if absence > NODE_TIMEOUT + ELECTION_DELAY => {
+                Standing::Failed if absence > node_timeout + ELECTION_DELAY => {
                     self.elect(env, net, node);
                 }
                 _ if !server.is_in_touch() => {}
@@ -172,6 +183,18 @@ impl Fleet {
         }
         let pause = between(&mut env.rng, REVIEW / 2..REVIEW * 3 / 2);
         env.clock.after(pause, Event::Review);
+    }
+
+    /// Lets the others hear that a former primary has become a replica, once it has for long enough.
+    fn spread_demotion(&mut self, env: &Env, node: NodeId) {
+        let server = self.server(node);
+        if self.layout.members[node.0].is_listed_as_primary
+            && server.is_in_touch()
+            && !server.view.is_primary(node)
+            && server.demoted_at + env.conditions.demotion_lag <= env.clock.now()
+        {
+            self.edit().members[node.0].is_listed_as_primary = false;
+        }
     }
 
     fn has_quorum(&self) -> bool {
@@ -199,11 +222,17 @@ impl Fleet {
         let fit = self.layout.replicas(failed).filter(|&n| self.is_candidate(n, env.clock.now()));
         let Some(winner) = fit.max_by_key(|&node| self.server(node).offset) else { return };
         if self.has_quorum() {
-            env.note(format!("{winner} is promoted in place of {failed}"));
-            let lost = self.server(failed).store.differences(&self.server(winner).store);
-            env.log.discards.extend(lost.into_iter().map(|key| (env.clock.stamp(), key)));
-            self.promote(env, net, winner, failed);
+            self.take_over(env, net, winner);
         }
+    }
+
+    /// Promotes a replica with the data that it has. Its primary is not told.
+    pub(crate) fn take_over(&mut self, env: &mut Env, net: &mut Network, winner: NodeId) {
+        let Some(old) = self.layout.leader(winner).filter(|&old| old != winner) else { return };
+        env.note(format!("{winner} is promoted in place of {old}"));
+        let lost = self.server(old).store.differences(&self.server(winner).store);
+        env.log.discards.extend(lost.into_iter().map(|key| (env.clock.stamp(), key)));
+        self.promote(env, net, winner, old);
     }
 
     /// A planned failover: the replica catches up first, and the primary steps down at once.
@@ -223,9 +252,13 @@ impl Fleet {
 
     fn promote(&mut self, env: &mut Env, net: &mut Network, winner: NodeId, loser: NodeId) {
         self.delay_name(env);
-        env.log.promotions.push((loser, winner));
+        let at = env.clock.stamp();
+        env.log.promotions.push(Promotion { at, old: loser, new: winner });
+        env.log.changes.extend([(at, loser), (at, winner)]);
         let layout = self.edit();
-        layout.epoch += 1;
+        layout.raise_epoch(winner);
+        layout.members[winner.0].is_listed_as_primary = false;
+        layout.members[loser.0].is_listed_as_primary = layout.mode == Mode::Cluster;
         layout.primaries.iter_mut().filter(|node| **node == loser).for_each(|node| *node = winner);
         self.server_mut(loser).deposed = true;
         self.tell(env, net, winner);
@@ -299,140 +332,6 @@ impl Fleet {
             if reached && server.is_in_touch() && is_member(server.id) {
                 server.deliver(env, net, message);
             }
-        }
-    }
-}
-
-/// What an operator does.
-impl Fleet {
-    /// Adds a replica to `shard`, or else a primary with no slots.
-    pub(crate) fn add(&mut self, env: &mut Env, shard: Option<ShardId>) -> NodeId {
-        let (node, ip) = (NodeId(self.servers.len()), self.fresh_ip());
-        let layout = self.edit();
-        match shard {
-            Some(shard) => {
-                env.note(format!("{node} joins as a replica of {}", layout.primary(shard)))
-            }
-            None => env.note(format!("{node} joins as a primary")),
-        }
-        let shard = shard.unwrap_or_else(|| {
-            layout.primaries.push(node);
-            ShardId(layout.primaries.len() - 1)
-        });
-        layout.members.push(Member::new(ip, Some(shard)));
-        self.servers.push(Server::new(node, self.layout.clone()));
-        node
-    }
-
-    /// Starts a node again. If its address has been taken meanwhile, it gets a new one.
-    pub(crate) fn restart(&mut self, env: &mut Env, net: &mut Network, node: NodeId) {
-        self.server_mut(node).set_process(env, net, Process::Down);
-        self.server_mut(node).set_process(env, net, Process::Running);
-        if self.layout.has_sentinels() {
-            self.edit().members[node.0].boots = self.server(node).boots;
-        }
-        if self.at(self.layout.address(node).ip()) != Some(node) {
-            self.relocate(env, net, node);
-        }
-    }
-
-    /// Takes a replica's data away. Its primary waits for half of `sync`, and sends for the rest.
-    pub(crate) fn wipe(&mut self, env: &mut Env, net: &mut Network, node: NodeId, sync: Duration) {
-        self.edit().members[node.0].empty = true;
-        self.tell(env, net, node);
-        let (server, now) = (self.server_mut(node), env.clock.now());
-        server.load(env, net, Default::default());
-        (server.empty, server.offset, server.loading_until) = (true, 0, now);
-        server.transfer = now.saturating_add(sync / 2)..now.saturating_add(sync);
-    }
-
-    /// Makes the others forget a node. A primary leaves its slots, keys and replicas to `heir`.
-    pub(crate) fn remove(&mut self, env: &mut Env, net: &mut Network, node: NodeId, heir: NodeId) {
-        if self.layout.is_primary(node)
-            && let (Some(from), Some(to)) = (self.layout.shard(node), self.layout.shard(heir))
-        {
-            for (slot, destination) in self.layout.moves.clone() {
-                if destination == from || self.layout.owner(slot) == from {
-                    self.finish_move(env, net, slot);
-                }
-            }
-            env.note(format!("{node} leaves its slots to {heir}"));
-            for key in self.server(node).store.keys().cloned().collect::<Vec<_>>() {
-                self.transfer(env, net, key, node, heir);
-            }
-            let layout = self.edit();
-            layout.merge(from, to);
-            let orphans = layout.members.iter_mut().filter(|member| member.shard == Some(from));
-            orphans.for_each(|member| member.shard = Some(to));
-            self.tell(env, net, heir);
-        }
-        env.note(format!("{node} is removed"));
-        self.edit().members[node.0].standing = Standing::Removed;
-    }
-
-    /// Gives a node a new address. Nothing answers at the old one.
-    pub(crate) fn relocate(&mut self, env: &mut Env, net: &mut Network, node: NodeId) {
-        let ip = self.fresh_ip();
-        env.note(format!("{node} moves to {ip}"));
-        self.edit().members[node.0].ip = ip;
-        net.sever(env, node);
-        env.log.relocations += 1;
-        self.server_mut(node).drop_clients(env, net);
-        self.tell(env, net, node);
-    }
-
-    pub(super) fn fresh_ip(&mut self) -> IpAddr {
-        self.addresses_used += 1;
-        ip(self.addresses_used - 1)
-    }
-
-    /// The primaries that a migrating slot is leaving and going to.
-    pub(crate) fn ends(&self, slot: Slot) -> Option<[NodeId; 2]> {
-        let shards = [self.layout.owner(slot), self.layout.destination(slot)?];
-        Some(shards.map(|shard| self.layout.primary(shard)))
-    }
-
-    pub(crate) fn begin_move(&mut self, env: &mut Env, net: &mut Network, slot: Slot, to: ShardId) {
-        self.edit().moves.push((slot, to));
-        let Some([source, target]) = self.ends(slot) else { return };
-        env.note(format!("slot {slot} begins to move from {source} to {target}"));
-        self.tell(env, net, target);
-        self.tell(env, net, source);
-    }
-
-    /// The keys of a migrating slot that have yet to move.
-    pub(crate) fn keys_to_move(&self, slot: Slot) -> Vec<Bytes> {
-        let Some([source, _]) = self.ends(slot) else { return Vec::new() };
-        self.server(source).store.keys().filter(|key| Slot::of(key) == slot).cloned().collect()
-    }
-
-    pub(crate) fn move_key(&mut self, env: &mut Env, net: &mut Network, key: Bytes) {
-        if let Some([source, target]) = self.ends(Slot::of(&key)) {
-            env.note(format!("{} moves to {target}", key.escape_ascii()));
-            self.transfer(env, net, key, source, target);
-        }
-    }
-
-    /// Moves the remaining keys and the slot. Only the target knows at once.
-    pub(crate) fn finish_move(&mut self, env: &mut Env, net: &mut Network, slot: Slot) {
-        let (Some([source, target]), Some(to)) = (self.ends(slot), self.layout.destination(slot))
-        else {
-            return;
-        };
-        for key in self.keys_to_move(slot) {
-            self.transfer(env, net, key, source, target);
-        }
-        env.note(format!("slot {slot} now belongs to {target}"));
-        self.edit().assign(slot, to);
-        self.tell(env, net, target);
-    }
-
-    fn transfer(&mut self, env: &mut Env, net: &mut Network, key: Bytes, from: NodeId, to: NodeId) {
-        let Some(entry) = self.server_mut(from).put(env, net, key.clone(), None) else { return };
-        env.log.transfers.push((env.clock.stamp(), key.clone()));
-        // A failover can bring back a key that had already moved, and it then moves over itself.
-        if self.server_mut(to).put(env, net, key.clone(), Some(entry)).is_some() {
-            env.log.discards.push((env.clock.stamp(), key));
         }
     }
 }

@@ -27,8 +27,8 @@ pub(crate) struct ShardId(pub(crate) usize);
 pub(crate) struct Layout {
     pub(crate) mode: Mode,
     pub(super) version: u64,
-    /// How many promotions there have been.
-    pub(crate) epoch: u64,
+    /// The highest config epoch that there has been.
+    pub(super) epoch: u64,
     /// By node.
     pub(super) members: Vec<Member>,
     /// By shard.
@@ -49,11 +49,23 @@ pub(super) struct Member {
     pub(super) empty: bool,
     /// How many restarts the sentinels have seen.
     pub(super) boots: u64,
+    /// The epoch at which it last claimed slots.
+    pub(super) epoch: u64,
+    /// It has been replaced, and has not told its peers that it knows. They still call it a primary.
+    pub(super) is_listed_as_primary: bool,
 }
 
 impl Member {
     pub(super) fn new(ip: IpAddr, shard: Option<ShardId>) -> Self {
-        Self { ip, shard, standing: Standing::Good, empty: false, boots: 0 }
+        Self {
+            ip,
+            shard,
+            standing: Standing::Good,
+            empty: false,
+            boots: 0,
+            epoch: 0,
+            is_listed_as_primary: false,
+        }
     }
 }
 
@@ -130,6 +142,12 @@ impl Layout {
         self.runs.iter().zip(ends).map(|(&(first, shard), end)| (first..=end - 1, shard))
     }
 
+    /// Gives `node` an epoch above all others, so that its claims win.
+    pub(super) fn raise_epoch(&mut self, node: NodeId) {
+        self.epoch += 1;
+        self.members[node.0].epoch = self.epoch;
+    }
+
     pub(super) fn assign(&mut self, slot: Slot, to: ShardId) {
         let next = Slot::new(slot.get() + 1).map(|next| (next.get(), self.owner(next)));
         self.runs.retain(|&(first, _)| first != slot.get() && first != slot.get() + 1);
@@ -137,6 +155,9 @@ impl Layout {
         self.runs.sort_unstable();
         self.runs.dedup_by_key(|&mut (_, shard)| shard);
         self.moves.retain(|(moving, _)| *moving != slot);
+        if self.members[self.primary(to).0].epoch < self.epoch {
+            self.raise_epoch(self.primary(to));
+        }
     }
 
     /// Gives all of one shard's slots to another.

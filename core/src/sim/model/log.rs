@@ -1,7 +1,7 @@
 //! What really happened, for the checker and for the timeline.
 
 use std::fmt::{self, Write};
-use std::{iter, net::SocketAddr, sync::Arc};
+use std::{iter, net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
@@ -26,7 +26,20 @@ pub(crate) struct Log {
     /// Keys that have moved to another primary.
     pub(crate) transfers: Vec<(Stamp, Bytes)>,
     /// Each primary that has been replaced, and the replica that took its place.
-    pub(crate) promotions: Vec<(NodeId, NodeId)>,
+    pub(crate) promotions: Vec<Promotion>,
+    /// Each time that something was done to a node, or to its connections.
+    pub(crate) faults: Vec<(Stamp, NodeId)>,
+    /// Each time that a node's role or address changed, or it lost or gained slots.
+    pub(crate) changes: Vec<(Stamp, NodeId)>,
+    /// For how long clients have been kept from running, in all.
+    pub(crate) stalled: Duration,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Promotion {
+    pub(crate) at: Stamp,
+    pub(crate) old: NodeId,
+    pub(crate) new: NodeId,
 }
 
 pub(crate) struct Connection {
@@ -52,8 +65,8 @@ pub(crate) struct Request {
     /// When a server began to wait on it, if it is a blocking command.
     pub(crate) blocked: Option<Stamp>,
     pub(crate) answer: Option<Answer>,
-    /// The replicas that it counted, if it is a `WAIT`.
-    pub(crate) holders: Vec<NodeId>,
+    /// The replicas that it counted and how far each had come, if it is a `WAIT`.
+    pub(crate) holders: Vec<(NodeId, u64)>,
     /// When the client read the last byte of the reply.
     pub(crate) read: Option<Stamp>,
 }
@@ -62,6 +75,8 @@ pub(crate) struct Answer {
     pub(crate) at: Stamp,
     pub(crate) reply: Value,
     pub(crate) effect: Effect,
+    /// The replication offset of its last change, if it changed anything.
+    pub(crate) offset: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +113,11 @@ impl Request {
             }
             _ => None,
         }
+    }
+
+    /// The replicas that this `WAIT` counted, of those that truly held the change at `offset`.
+    pub(crate) fn holders_of(&self, offset: Option<u64>) -> impl Iterator<Item = NodeId> {
+        self.holders.iter().filter(move |it| Some(it.1) >= offset).map(|it| it.0)
     }
 
     /// Its answer, if it ran.
@@ -156,6 +176,11 @@ impl Log {
         &self.links[link.0]
     }
 
+    /// Whether anything had been done to `node` by `at`.
+    pub(crate) fn was_hurt(&self, node: NodeId, at: Stamp) -> bool {
+        self.faults.iter().any(|&(when, victim)| victim == node && when < at)
+    }
+
     /// Whether any server has been emptied by a client since `at`.
     pub(crate) fn was_flushed_since(&self, at: Stamp) -> bool {
         self.requests.iter().any(|it| it.is("FLUSHALL") && it.run().is_some_and(|run| run.at > at))
@@ -185,7 +210,7 @@ impl Log {
         for Request { link, args, written, answer, read, .. } in &self.requests {
             let command = words(args.iter().map(|arg| &arg[..]));
             add(*written, *link, "->", &command);
-            let Some(Answer { at, reply, effect }) = answer else { continue };
+            let Some(Answer { at, reply, effect, .. }) = answer else { continue };
             let verb = match effect {
                 Effect::Refused => "refuses",
                 Effect::Queued => "queues",

@@ -6,14 +6,16 @@ mod layout;
 mod log;
 mod names;
 mod network;
+mod operator;
 mod outsiders;
 mod server;
+mod version;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::task::{Poll, Waker};
-use std::{fmt, io, sync::Arc, time::Duration};
+use std::{fmt, io, mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -22,12 +24,16 @@ use clock::Clock;
 pub(super) use clock::{Event, Stamp};
 pub(super) use fleet::{Fleet, Shape};
 pub(super) use layout::{Mode, PORT, SERVICE, ShardId};
-pub(super) use log::{Answer, Effect, Line, Log, Push, PushKind, Request, brief, words};
+pub(super) use log::{Answer, Effect, Line, Log, Promotion, Push, PushKind, Request, brief, words};
 pub(super) use names::{PRIMARY_HOST, SEED_HOST};
 pub(super) use network::{Direction, Network};
-pub(super) use server::{EPOCH, Message, Process};
+pub(super) use server::{EPOCH, Message, PauseScope, Process};
+pub use version::Version;
 
 use crate::Value;
+
+/// Long enough for a short deadline to pass, and too short to matter to the client's other timers.
+const LONGEST_STALL: Duration = Duration::from_micros(500);
 
 /// The machine that a client runs on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +66,13 @@ impl fmt::Display for NodeId {
 /// How the network and the servers are set up. The random search varies all of it.
 #[derive(Clone, Debug)]
 pub(super) struct Conditions {
+    pub(super) version: Version,
+    /// `cluster-node-timeout`, and the sentinels' `down-after-milliseconds`.
+    pub(super) node_timeout: Duration,
+    /// How long a cluster's gossip takes to say that a former primary has become a replica.
+    pub(super) demotion_lag: Duration,
+    /// At how many readings of the clock in 256 a client finds that time has passed.
+    pub(super) stalls: u8,
     /// The least time that a packet takes, one way.
     pub(super) latency: Duration,
     /// How many bytes a socket takes before the server must read some.
@@ -80,6 +93,10 @@ pub(super) struct Conditions {
 impl Default for Conditions {
     fn default() -> Self {
         Self {
+            version: Version::default(),
+            node_timeout: Duration::from_millis(1500),
+            demotion_lag: Duration::ZERO,
+            stalls: 0,
             latency: Duration::from_micros(250),
             window: 256 << 10,
             bandwidth: None,
@@ -146,6 +163,8 @@ pub(super) struct World {
     pub(super) hosts: usize,
     /// Until when each host's process is stopped.
     pub(super) stopped: BTreeMap<HostId, Duration>,
+    /// The next reading of the clock finds no stall, so that a call begins when its caller says.
+    pub(super) holds_clock: bool,
 }
 
 impl World {
@@ -169,6 +188,7 @@ impl World {
             fleet: Fleet::new(shape),
             hosts: 0,
             stopped: BTreeMap::new(),
+            holds_clock: false,
         }
     }
 
@@ -192,6 +212,24 @@ impl World {
             Event::Expire(node, key) => fleet.server_mut(node).expire(env, net, key),
             Event::Review => fleet.review(env, net),
         }
+    }
+
+    /// The time, for a client. Its thread may have been kept waiting since it last looked, while the
+    /// servers and the network went on.
+    pub(super) fn read_clock(&mut self) -> Duration {
+        let Env { conditions, rng, clock, .. } = &mut self.env;
+        let may_stall = !mem::take(&mut self.holds_clock) && conditions.stalls > 0;
+        if may_stall && rng.u8(..) < conditions.stalls {
+            let span = between(rng, Duration::ZERO..conditions.latency.min(LONGEST_STALL));
+            let end = clock.now() + span;
+            while self.env.clock.is_due_by(end) {
+                self.step();
+                self.net.flush(&mut self.env);
+            }
+            self.env.clock.pass_until(end);
+            self.env.log.stalled += span;
+        }
+        self.env.clock.now()
     }
 
     /// Stops a client's process for `span`, and has the network forget its connections.
@@ -222,7 +260,7 @@ impl World {
             return Poll::Ready(Err(io::ErrorKind::ConnectionRefused.into()));
         }
         let link = self.net.open(&mut self.env, host, node);
-        server.accept(link);
+        server.accept(&mut self.net, link);
         Poll::Ready(Ok(link))
     }
 }

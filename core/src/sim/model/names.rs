@@ -3,10 +3,11 @@
 //! Names give a second address of each node, which is never handed on. Clients must trust their
 //! seeds, so none could be blamed for following a name to a stranger.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{Env, Fleet, Mode, NodeId};
+use super::{Env, Fleet, Mode, NodeId, Request};
+use crate::Value;
 
 /// The name that resolves to every node, or to every sentinel if there are any.
 pub(crate) const SEED_HOST: &str = "seed.sim";
@@ -25,6 +26,13 @@ impl Fleet {
         };
         let named = layout.nodes().filter(is_named);
         named.map(|node| second_address(layout.address(node).ip())).chain(host.parse()).collect()
+    }
+
+    /// The node that a redirect names, unless that has left the address.
+    pub(crate) fn redirect_target(&self, request: &Request) -> Option<NodeId> {
+        let Value::Error(error) = &request.answer.as_ref()?.reply else { return None };
+        self.at(error.to_string().rsplit(' ').next()?.parse::<SocketAddr>().ok()?.ip())
+            .filter(|&node| !self.server(node).stranger)
     }
 
     /// The node that had `ip` last.

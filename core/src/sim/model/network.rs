@@ -89,6 +89,7 @@ struct Parser {
 enum Receipt {
     Reply(RequestId),
     Push(usize),
+    Aside,
 }
 
 /// The client's end.
@@ -201,6 +202,7 @@ impl Network {
             match receipt {
                 Receipt::Reply(request) => env.log.requests[request.0].read = now,
                 Receipt::Push(index) => env.log.pushes[index].read = now,
+                Receipt::Aside => {}
             }
         }
         Poll::Ready(Ok(length as usize))
@@ -247,6 +249,11 @@ impl Network {
 
     pub(super) fn reply(&mut self, id: LinkId, to: RequestId, value: &Value, protocol: Protocol) {
         self.send(id, value, protocol, Receipt::Reply(to));
+    }
+
+    /// Sends an error that is the last word on no command.
+    pub(super) fn interject(&mut self, id: LinkId, error: &Value) {
+        self.send(id, error, Protocol::Resp2, Receipt::Aside);
     }
 
     pub(super) fn push(

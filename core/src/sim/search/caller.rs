@@ -9,28 +9,22 @@ use fastrand::Rng;
 
 use super::check::{Rule, Verdict, Violation};
 use super::history::{Call, FailedWatch, History, Kind, Op, Profile, Token};
+use super::ops::{LARGE_VALUE, key};
 use super::plan::{Plan, Settings};
+use super::rotation;
 use crate::config::{ReadFrom, Retry, WhenDown, WhenFull};
 use crate::handle::{Client, Lease};
 use crate::sim::chaos::{millis, pick};
 use crate::sim::model::{Stamp, World, between};
 use crate::sim::{Sim, lock};
-use crate::{
-    Command, Error, ErrorKind, Options, Pipeline, Replies, Script, Transaction, Value, cmd,
-};
+use crate::{Command, Error, ErrorKind, Options, Pipeline, Replies, Transaction, Value, cmd};
 
 /// The default of `request_timeout`.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 /// The longest that `watch` pauses between tries.
 const WATCH_PAUSE: Duration = Duration::from_millis(32);
 
-/// Enough for a value to count as large, and to take tens of milliseconds on a slow link.
-const LARGE_VALUE: usize = 80 << 10;
-
-/// A replica lets the first by, and stops the second.
-const PUBLISH_AND_PUSH: &str =
-    "redis.call('PUBLISH', 'audit', ARGV[1]); return redis.call('RPUSH', KEYS[1], ARGV[1])";
-const PUSH: &str = "return redis.call('RPUSH', KEYS[1], ARGV[1])";
+const GIVEN_UP: &str = "its caller has changed its mind";
 
 type Results = Vec<Result<Value, Error>>;
 
@@ -46,7 +40,7 @@ pub(super) struct Caller {
 
 /// The terms on which one call is made.
 #[derive(Clone, Copy)]
-struct Terms {
+pub(super) struct Terms {
     timeout: Duration,
     /// When the caller drops the call.
     patience: Duration,
@@ -55,12 +49,17 @@ struct Terms {
 }
 
 impl Terms {
-    const DEFAULT: Self = Self {
+    pub(super) const DEFAULT: Self = Self {
         timeout: TIMEOUT,
         patience: Duration::from_secs(60),
         retry: Retry::AtMostOnce,
         wait_replicas: 0,
     };
+
+    /// The same number of replicas, and otherwise the defaults.
+    pub(super) fn patiently(self) -> Self {
+        Self { wait_replicas: self.wait_replicas, ..Self::DEFAULT }
+    }
 
     fn options(self) -> Options {
         Options::new().timeout(self.timeout).wait_replicas(self.wait_replicas)
@@ -75,11 +74,16 @@ impl Caller {
         history: &Arc<Mutex<History>>,
     ) -> Verdict<Self> {
         let sim = sim.new_host();
-        let client = sim.start_client(plan.config(&sim, settings)).await;
+        let mut config = plan.config(&sim, settings);
+        if settings.rotates {
+            config = rotation::start(&sim, config, plan.length);
+        }
+        let client = sim.start_client(config).await;
         let client = client.map_err(|error| unprovoked(&sim, &error))?;
         let profile = Profile {
             host: sim.host,
             queue_bytes: settings.queue_bytes,
+            max_attempts: settings.max_attempts as usize,
             fails_when_full: settings.when_full == WhenFull::Fail,
             fails_when_down: settings.when_down == WhenDown::Fail,
             cached: settings.cached,
@@ -109,7 +113,7 @@ impl Caller {
     pub(super) async fn work(mut self, end: Duration) -> Verdict {
         while self.sim.elapsed() < end {
             let terms = self.terms();
-            match self.rng.u8(..20) {
+            match self.rng.u8(..22) {
                 0..=6 => {
                     let op = self.any_op(None);
                     self.single(op, terms).await;
@@ -123,7 +127,9 @@ impl Caller {
                 15 | 16 => self.transaction(terms).await,
                 17 => self.check_and_set(terms).await,
                 18 => self.blocking_pop(terms).await,
-                _ => self.announce().await,
+                19 => self.announce().await,
+                20 => self.write_and_wait().await,
+                _ => self.claim(terms).await,
             }
             let longest_pause = pick(&mut self.rng, &[0, 2, 20, 900]);
             self.sim.sleep(millis(&mut self.rng, 0..longest_pause)).await;
@@ -161,96 +167,6 @@ impl Caller {
     }
 }
 
-/// Keys and commands.
-impl Caller {
-    fn tag(&mut self) -> String {
-        pick(&mut self.rng, &self.tags)
-    }
-
-    fn string_key(&mut self, tag: Option<&str>) -> Bytes {
-        let tag = tag.map_or_else(|| self.tag(), str::to_owned);
-        key(&tag, pick(&mut self.rng, &["x", "y"]))
-    }
-
-    pub(super) fn string_keys(&self) -> Vec<Bytes> {
-        self.tags.iter().flat_map(|tag| [key(tag, "x"), key(tag, "y")]).collect()
-    }
-
-    pub(super) fn channel(&self) -> Bytes {
-        key(&self.tags[0], "news")
-    }
-
-    /// Keys that nothing changes, for scans to find.
-    pub(super) fn stones(&self) -> impl Iterator<Item = Bytes> {
-        self.tags.iter().flat_map(|tag| (0..4).map(|index| key(tag, &format!("stone{index}"))))
-    }
-
-    pub(super) fn token(&self) -> Token {
-        let mut history = lock(&self.history);
-        history.tokens += 1;
-        Token(history.tokens - 1)
-    }
-
-    /// A write whose value is a new token, now and then padded to more than a small socket holds.
-    pub(super) fn write(&mut self, name: &str, key: Bytes) -> Op {
-        let padding = match self.rng.u8(..16) {
-            0 => 400,
-            1 if self.profile.large => LARGE_VALUE,
-            _ => 0,
-        };
-        self.write_padded(name, key, padding)
-    }
-
-    fn write_padded(&mut self, name: &str, key: Bytes, padding: usize) -> Op {
-        let token = self.token();
-        let command = cmd(name).arg(&key).arg(format!("#{}{}", token.0, ".".repeat(padding)));
-        Op { command, key, token: Some(token), writes: true, result: None }
-    }
-
-    /// A write that replies with the token before its own, so that no two replies are alike.
-    fn swap(&mut self, key: Bytes) -> Op {
-        let op = self.write("SET", key);
-        Op { command: op.command.arg("GET"), ..op }
-    }
-
-    fn script(&mut self, key: Bytes) -> Op {
-        let (token, source) = (self.token(), pick(&mut self.rng, &[PUBLISH_AND_PUSH, PUSH]));
-        let command = Script::new(source).command("EVALSHA", &key, format!("#{}", token.0));
-        Op { command, key, token: Some(token), writes: true, result: None }
-    }
-
-    /// A read of the whole of a string.
-    pub(super) fn read(&self, key: Bytes) -> Op {
-        let token = self.token();
-        let command = cmd("GETRANGE").arg(&key).arg(0).arg(Token::RANGE_BASE + token.0);
-        Op { command, key, token: Some(token), writes: false, result: None }
-    }
-
-    /// `BLPOP`, on the list `name` and on one that is named for a new token.
-    pub(super) fn pop(&self, tag: &str, name: &str, timeout: Duration) -> Op {
-        let (list, token) = (key(tag, name), self.token());
-        let command = cmd("BLPOP")
-            .arg(&list)
-            .arg(key(tag, &format!("#{}", token.0)))
-            .arg(timeout.as_secs_f64());
-        Op { command, key: list, token: Some(token), writes: true, result: None }
-    }
-
-    fn any_op(&mut self, tag: Option<&str>) -> Op {
-        let tag = tag.map_or_else(|| self.tag(), str::to_owned);
-        let string = self.string_key(Some(&tag));
-        match self.rng.u8(..16) {
-            0..=2 if self.profile.scripts => self.script(key(&tag, "log")),
-            0..=4 => self.write("RPUSH", key(&tag, "log")),
-            5..=9 => self.swap(string),
-            10 => self.write("RPUSH", key(&tag, "jobs")),
-            // `WRONGTYPE`, unless the key is new.
-            11 => self.write("SREM", string),
-            _ => self.read(string),
-        }
-    }
-}
-
 /// Calls.
 impl Caller {
     /// Awaits `call` on these terms, and records it.
@@ -261,9 +177,9 @@ impl Caller {
         call: impl FnOnce(Client<Sim>) -> F,
     ) -> Option<Value> {
         let client = self.client.with(terms.options().retry(terms.retry));
-        let started = self.stamp();
+        let (started, stalled_before) = self.begin();
         let results = self.sim.timeout(terms.patience, call(client)).await;
-        let ended = self.stamp();
+        let (ended, stalled) = (self.stamp(), self.stalled() - stalled_before);
         ops.iter_mut()
             .zip(results.into_iter().flatten())
             .for_each(|(op, result)| op.result = Some(result));
@@ -283,6 +199,7 @@ impl Caller {
             wait_replicas: terms.wait_replicas,
             started,
             ended,
+            stalled,
             sheltered,
             ops,
         });
@@ -291,7 +208,7 @@ impl Caller {
 
     /// Whether nothing has been done to any node that a call on `key` may need, if it waits for so many
     /// `replicas`.
-    fn is_sheltered(&self, key: &[u8], replicas: u32) -> bool {
+    pub(super) fn is_sheltered(&self, key: &[u8], replicas: u32) -> bool {
         self.sim.with(|World { env, fleet, .. }| {
             let owner = fleet.owner(key);
             let well = fleet.followers(owner).filter(|replica| !replica.troubled).count();
@@ -304,6 +221,16 @@ impl Caller {
         self.sim.with(|world| world.env.clock.stamp())
     }
 
+    /// The moment at which the next call begins, for its client too, and the stalls so far.
+    fn begin(&self) -> (Stamp, Duration) {
+        self.sim.with(|world| world.holds_clock = true);
+        (self.stamp(), self.stalled())
+    }
+
+    fn stalled(&self) -> Duration {
+        self.sim.with(|world| world.env.log.stalled)
+    }
+
     async fn command(&self, kind: Kind, op: Op, terms: Terms) -> Option<Value> {
         let command = op.command.clone();
         self.record(
@@ -314,7 +241,7 @@ impl Caller {
         .await
     }
 
-    async fn single(&self, op: Op, terms: Terms) -> Option<Value> {
+    pub(super) async fn single(&self, op: Op, terms: Terms) -> Option<Value> {
         self.command(Kind::Single, op, terms).await
     }
 
@@ -430,13 +357,19 @@ impl Caller {
 
     /// Each try is recorded as a call of its own. That another followed says that it did not run.
     async fn check_and_set(&mut self, terms: Terms) {
-        let (key, started) = (self.string_key(None), self.stamp());
+        let key = self.string_key(None);
+        let (thought, gives_up) = (pick(&mut self.rng, &[0, 0, 5]), self.rng.u8(..8) == 0);
+        let (started, stalled_before) = self.begin();
         let client = self.client.with(terms.options());
         let tries = Mutex::new(Vec::new());
         let prepare = |lease: Lease| {
-            let (op, tries) = (self.fork().swap(key.clone()), &tries);
+            let (op, tries, sim) = (self.fork().swap(key.clone()), &tries, &self.sim);
             async move {
                 let seen = lease.call(cmd("GET").arg(&op.key)).await?;
+                sim.sleep(Duration::from_millis(thought)).await;
+                if gives_up {
+                    return Err(Error::invalid(GIVEN_UP));
+                }
                 let transaction = [op.command.clone()].into_iter().collect();
                 lock(tries).push((seen, op));
                 Ok((transaction, ()))
@@ -446,7 +379,8 @@ impl Caller {
         let mut result =
             outcome.map(|outcome| spread(outcome.map(|(replies, ())| replies), 1).remove(0));
         let (ended, tries) = (self.stamp(), mem::take(&mut *lock(&tries)));
-        if let Some(Err(error)) = result.clone() {
+        let stalled = self.stalled() - stalled_before;
+        if let Some(Err(error)) = result.clone().filter(|it| !it.as_ref().is_err_and(is_given_up)) {
             let (client, timeout, sheltered) =
                 (self.profile, terms.timeout, self.is_sheltered(&key, terms.wait_replicas));
             let watch = FailedWatch { client, key, started, ended, timeout, sheltered, error };
@@ -461,8 +395,9 @@ impl Caller {
                 wait_replicas: terms.wait_replicas,
                 started,
                 // No try begins after the timeout and a pause, and each is three calls.
-                allowed: 4 * terms.timeout + WATCH_PAUSE,
+                allowed: 4 * terms.timeout + WATCH_PAUSE + Duration::from_millis(thought) + stalled,
                 ended,
+                stalled,
                 sheltered: false,
                 ops: vec![Op { result: mem::replace(&mut result, conflict()), ..op }],
             });
@@ -470,8 +405,8 @@ impl Caller {
     }
 }
 
-pub(super) fn key(tag: &str, name: &str) -> Bytes {
-    format!("{{{tag}}}{name}").into()
+fn is_given_up(error: &Error) -> bool {
+    error.message() == GIVEN_UP
 }
 
 /// Each command's result. An error of the whole call is each one's.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::caller::{Caller, TIMEOUT, key};
+use super::caller::{Caller, TIMEOUT};
 use super::check::{Rule, Verdict, Violation};
 use super::history::Kind;
+use super::ops::key;
 use super::plan::Drill;
 use super::recovery;
 

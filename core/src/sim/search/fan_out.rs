@@ -7,11 +7,11 @@ use super::check::{Rule, Verdict, Violation};
 use super::recovery::{Deadline, RETRY};
 use crate::handle::BoxFuture;
 use crate::sim::chaos::{millis, pick};
-use crate::sim::model::{Fleet, NodeId, Request, World};
+use crate::sim::model::{NodeId, Request, World};
 use crate::{Command, Value, cmd};
 
-/// Time for a dead node to be marked as failed, and for two calls to wait on it in vain.
-const RECOVERY: Duration = Duration::from_secs(15);
+/// Time for two calls to wait in vain on a dead node, once that has been marked as failed.
+const RECOVERY: Duration = Duration::from_millis(13_500);
 
 #[derive(Clone, Copy)]
 enum Audience {
@@ -45,7 +45,8 @@ pub(super) fn start(mut caller: Caller, end: Duration, flushes: bool) -> BoxFutu
     });
     Box::pin(async move {
         let caller: Caller = work.await?;
-        let deadline = Deadline::new(&caller, RECOVERY);
+        let node_timeout = caller.sim.with(|world| world.env.conditions.node_timeout);
+        let deadline = Deadline::new(&caller, node_timeout + RECOVERY);
         while !send(&caller, SCRIPT_LOAD).await? {
             deadline.check("a command for every node still fails")?;
             caller.sim.sleep(2 * RETRY).await;
@@ -57,11 +58,12 @@ pub(super) fn start(mut caller: Caller, end: Duration, flushes: bool) -> BoxFutu
 /// Returns whether it succeeded.
 async fn send(caller: &Caller, (words, audience): FanOut) -> Verdict<bool> {
     let (sim, host, started) = (&caller.sim, caller.profile.host, caller.stamp());
-    let before = sim.with(|world| members(&world.fleet, audience));
+    let before = sim.with(|world| members(world, audience));
     let command = words[1..].iter().fold(cmd(words[0]), Command::arg);
     let result = caller.client.call::<Value>(command).await;
 
-    let complaint = sim.with(|World { env, fleet, .. }| {
+    let complaint = sim.with(|world| {
+        let env = &world.env;
         if let Err(error) = &result {
             return env.log.notes.is_empty().then(|| (Rule::Earned, format!("failed: {error}")));
         }
@@ -71,7 +73,7 @@ async fn send(caller: &Caller, (words, audience): FanOut) -> Verdict<bool> {
             let mut links = env.log.requests.iter().filter(is_ours).map(|it| env.log.link(it.link));
             links.any(|link| link.host == host && link.node == node)
         };
-        let mut throughout = members(fleet, audience).into_iter().filter(|it| before.contains(it));
+        let mut throughout = members(world, audience).into_iter().filter(|it| before.contains(it));
         let missed = throughout.find(|member| !ran_on(member.node))?.node;
         Some((Rule::FanOut, format!("succeeded, and never ran on {missed}")))
     });
@@ -89,12 +91,12 @@ async fn send(caller: &Caller, (words, audience): FanOut) -> Verdict<bool> {
 struct Member {
     node: NodeId,
     failures: u32,
-    epoch: u64,
+    promotions: usize,
 }
 
 /// The nodes that any client could know to be in the audience. A primary with no slots and no keys
 /// has nothing to count or to flush.
-fn members(fleet: &Fleet, audience: Audience) -> Vec<Member> {
+fn members(World { env, fleet, .. }: &World, audience: Audience) -> Vec<Member> {
     let (layout, owners) = (&fleet.layout, fleet.layout.owners());
     let is_addressed = |&node: &NodeId| match audience {
         Audience::AllNodes => true,
@@ -103,6 +105,7 @@ fn members(fleet: &Fleet, audience: Audience) -> Vec<Member> {
             owners.contains(&node) || layout.is_primary(node) && has_keys
         }
     };
-    let member = |node| Member { node, failures: fleet.server(node).failures, epoch: layout.epoch };
+    let promotions = env.log.promotions.len();
+    let member = |node| Member { node, failures: fleet.server(node).failures, promotions };
     fleet.undisputed_members().filter(is_addressed).map(member).collect()
 }

@@ -1,6 +1,6 @@
 //! What callers asked for, and what they were told.
 
-use std::{str, time::Duration};
+use std::{collections::BTreeMap, str, time::Duration};
 
 use bytes::Bytes;
 
@@ -48,6 +48,11 @@ pub(super) struct History {
     pub(super) calls: Vec<Call>,
     pub(super) failed_watches: Vec<FailedWatch>,
     pub(super) feeds: Vec<Feed>,
+    pub(super) lone_waits: Vec<LoneWait>,
+    /// How many callers read large values all at once.
+    pub(super) crowd: usize,
+    /// When each client that was closed began to close.
+    pub(super) closed: BTreeMap<HostId, Stamp>,
 }
 
 /// The settings of one client that bear on what it promises.
@@ -55,6 +60,7 @@ pub(super) struct History {
 pub(super) struct Profile {
     pub(super) host: HostId,
     pub(super) queue_bytes: usize,
+    pub(super) max_attempts: usize,
     pub(super) fails_when_full: bool,
     pub(super) fails_when_down: bool,
     pub(super) cached: bool,
@@ -76,6 +82,8 @@ pub(super) struct Call {
     pub(super) allowed: Duration,
     /// When it returned or was dropped.
     pub(super) ended: Stamp,
+    /// For how much of that time its client was kept from running.
+    pub(super) stalled: Duration,
     /// Nothing had been done to the nodes that it needed.
     pub(super) sheltered: bool,
     pub(super) ops: Vec<Op>,
@@ -105,6 +113,9 @@ pub(super) struct Op {
 }
 
 impl Kind {
+    /// A blocking command with no timeout, for which a time longer than any run stands.
+    pub(super) const ENDLESS: Self = Self::Blocking(Duration::from_secs(3600));
+
     pub(super) fn name(&self) -> &'static str {
         match self {
             Self::Single => "alone",
@@ -124,6 +135,11 @@ impl Kind {
 impl Call {
     pub(super) fn deadline(&self) -> Duration {
         self.started.time + self.allowed
+    }
+
+    /// How long it took, for all that its client could do.
+    pub(super) fn taken(&self) -> Duration {
+        self.ended.time - self.started.time - self.stalled
     }
 
     pub(super) fn is_transaction(&self) -> bool {
@@ -167,6 +183,15 @@ pub(super) struct FailedWatch {
     /// Nothing had been done to its key's node.
     pub(super) sheltered: bool,
     pub(super) error: Error,
+}
+
+/// A `WAIT` by itself, which followed a write that had succeeded.
+pub(super) struct LoneWait {
+    pub(super) host: HostId,
+    pub(super) write: Token,
+    pub(super) started: Stamp,
+    pub(super) ended: Stamp,
+    pub(super) count: usize,
 }
 
 /// What one subscription yielded.

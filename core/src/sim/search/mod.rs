@@ -2,14 +2,20 @@
 
 mod caller;
 mod check;
+mod closing;
+mod crowd;
 mod drill;
 mod fan_out;
 mod history;
 mod listener;
+mod ops;
 mod plan;
 mod recovery;
+mod rotation;
 mod scan;
 mod specialist;
+mod waits;
+mod worker;
 
 use std::collections::BTreeSet;
 use std::panic::{self, AssertUnwindSafe};
@@ -100,7 +106,7 @@ async fn play(sim: &Sim, plan: &Plan, history: &Arc<Mutex<History>>) -> Verdict 
             client.fork().watch_beside_pops().await;
         }
     }
-    sim.chaos_with(plan.length, &plan.faults).await;
+    sim.chaos_with(plan.length, &plan.faults, plan.longest_calm).await;
 
     tasks.extend(checks.into_iter().map(|check| sim.spawn(check)));
     tasks.extend(clients.iter().flat_map(recovery::probes));

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use crate::config::{Cache, Credentials, Pool, ReadFrom, WhenDown, WhenFull};
 use crate::sim::chaos::{Fault, millis, pick};
-use crate::sim::model::{Conditions, Mode, PORT, PRIMARY_HOST, Shape};
+use crate::sim::model::{Conditions, Mode, PORT, PRIMARY_HOST, PauseScope, Shape, Version};
 use crate::sim::{Sim, Stranger};
 use crate::{Address, Config, Protocol};
 
@@ -15,6 +15,8 @@ pub(super) const SHORT_REFRESH: Duration = Duration::from_secs(5);
 /// The size of a pool that is kept full.
 pub(super) const SMALL_POOL: usize = 2;
 
+/// The default of `max_attempts`.
+const MAX_ATTEMPTS: u32 = 16;
 /// In bytes a second, where it is limited.
 const BANDWIDTH: u64 = 2 << 20;
 
@@ -24,6 +26,8 @@ pub(super) struct Plan {
     pub(super) conditions: Conditions,
     /// Faults besides those of [`Sim::chaos`].
     pub(super) faults: Vec<Fault>,
+    /// The longest time from one fault to the next.
+    pub(super) longest_calm: Duration,
     /// How long calls and faults go on.
     pub(super) length: Duration,
     /// The hash tags of the keys in use. Few, so that calls and faults meet.
@@ -66,6 +70,12 @@ pub(super) enum Job {
     },
     /// `BLPOP`, with no timeout.
     Pop,
+    /// The same, for one job that comes long after the last fault.
+    Idle,
+    /// Calls of every kind, until the client is closed.
+    Close,
+    /// So many callers each read another large value, all at once.
+    Crowd(usize),
     /// `XREAD BLOCK` from `$`, beside a caller that adds entries.
     ReadStream,
     /// Commands for every primary or every node.
@@ -93,6 +103,13 @@ pub(super) struct Settings {
     pub(super) scripts: bool,
     /// Endless pops take as many connections as its pool may have.
     pub(super) full_pool: bool,
+    /// How many connections its pool may have, if fewer than by default.
+    pub(super) pool_size: Option<usize>,
+    pub(super) max_attempts: u32,
+    /// How many calls count as a crowd, if fewer than by default.
+    step_budget: Option<u32>,
+    /// A provider gives it a new user now and then, and the old one is deleted.
+    pub(super) rotates: bool,
     /// How many replicas most of its writes wait for.
     pub(super) wait_replicas: u32,
     refresh_interval: Option<Duration>,
@@ -116,6 +133,11 @@ impl Plan {
             _ => (Mode::Cluster, pick(rng, &[3, 3, 4]), pick(rng, &[0, 1, 1, 1, 1, 2]), 0),
         };
         let mut conditions = Conditions {
+            version: pick(rng, &[Version::Redis7_0, Version::Redis8_2, Version::Valkey9_1]),
+            // The servers' default is ten times as long, and so is a run in which a node fails.
+            node_timeout: Duration::from_millis(if one_in(rng, 16) { 15_000 } else { 1500 }),
+            demotion_lag: if one_in(rng, 3) { millis(rng, 0..4000) } else { Duration::ZERO },
+            stalls: pick(rng, &[0, 0, 8, 64]),
             bandwidth: None,
             latency: Duration::from_micros(pick(rng, &[50, 250, 1000, 2500])),
             window: pick(rng, &[200, 1500, 64 << 10, 64 << 10]),
@@ -129,11 +151,17 @@ impl Plan {
         let mut clients: Vec<_> = (0..pick(rng, &[1, 1, 2])).map(|_| Settings::new(rng)).collect();
         // Seldom, since large values cost more than all the rest of a run.
         if one_in(rng, 12) {
-            (conditions.bandwidth, conditions.window) = (Some(BANDWIDTH), 64 << 10);
             (clients[0].large, clients[0].queue_bytes) = (true, 64 << 20);
         }
+        let mut specialists = specialists(rng, shape, &clients);
+        // The other clients' large values would leave a crowd no bandwidth.
+        let crowd = (one_in(rng, 32) && !clients[0].large).then(|| Job::Crowd(rng.usize(8..40)));
+        specialists.extend(crowd.map(|job| (job, Settings::for_job(rng, job))));
+        if clients[0].large || crowd.is_some() {
+            (conditions.bandwidth, conditions.window) = (Some(BANDWIDTH), 64 << 10);
+        }
         for client in &mut clients {
-            if replicas > 0 && one_in(rng, 3) {
+            if replicas > 0 && one_in(rng, 2) {
                 client.wait_replicas = rng.u32(1..=replicas as u32);
             }
         }
@@ -147,7 +175,8 @@ impl Plan {
             tags: (0..rng.u8(1..=4)).map(|index| format!("{}{index}", rng.lowercase())).collect(),
             faults: faults(rng, shape),
             drill: one_in(rng, 6).then(|| pick(rng, &drills)),
-            specialists: specialists(rng, shape, &clients),
+            longest_calm: Duration::from_millis(pick(rng, &[150, 300, 1000, 1000, 3000, 9000])),
+            specialists,
             clients,
         }
     }
@@ -179,8 +208,17 @@ fn faults(rng: &mut Rng, shape: Shape) -> Vec<Fault> {
         (Fault::ExpiredAuth, true),
         (Fault::DroppedFlow, true),
         (Fault::Outage, true),
+        (Fault::Pause(PauseScope::Writes), true),
+        (Fault::Pause(PauseScope::All), true),
+        (Fault::Full, true),
+        (Fault::Split, shape.is_supervised() && shape.replicas > 0),
     ];
     let mut faults = some_of(rng, 8, choices);
+    faults.extend(some_of(
+        rng,
+        3,
+        [Fault::Split, Fault::Amnesia].map(|it| (it, shape.sentinels > 0)),
+    ));
     // A change of role is what a primary with replicas and no sentinels is there to show.
     if !shape.is_supervised() && shape.replicas > 0 {
         faults.push(Fault::Handover);
@@ -197,6 +235,8 @@ fn specialists(rng: &mut Rng, shape: Shape, clients: &[Settings]) -> Vec<(Job, S
         (Job::Publish { sharded: rng.bool() }, true),
         (Job::Subscribe { sharded: rng.bool() }, true),
         (Job::Pop, true),
+        (Job::Idle, true),
+        (Job::Close, true),
         (Job::ReadStream, knows_roles),
         (Job::FanOut { flushes }, knows_roles),
     ];
@@ -224,6 +264,8 @@ impl Settings {
             _ => (Protocol::Resp3, false, ReadFrom::Primary),
         };
         let when_full = pick(rng, &[WhenFull::Wait, WhenFull::Wait, WhenFull::Fail]);
+        let full_pool = one_in(rng, 6) && when_full == WhenFull::Wait;
+        let is_small = full_pool || one_in(rng, 4) && when_full == WhenFull::Wait;
         Self {
             protocol,
             cached,
@@ -237,7 +279,11 @@ impl Settings {
             // Seldom, since a scan costs more than all the rest of a run.
             scans: rng.u8(..64) == 0,
             scripts: one_in(rng, 3),
-            full_pool: one_in(rng, 12) && when_full == WhenFull::Wait,
+            full_pool,
+            pool_size: is_small.then_some(SMALL_POOL),
+            max_attempts: pick(rng, &[2, 3, MAX_ATTEMPTS, MAX_ATTEMPTS, MAX_ATTEMPTS]),
+            step_budget: pick(rng, &[Some(1), Some(3), None, None]),
+            rotates: one_in(rng, 6) && !full_pool,
             wait_replicas: 0,
             refresh_interval: None,
         }
@@ -257,6 +303,10 @@ impl Settings {
             scans: false,
             scripts: false,
             full_pool: false,
+            pool_size: None,
+            max_attempts: MAX_ATTEMPTS,
+            step_budget: None,
+            rotates: false,
             wait_replicas: 0,
             refresh_interval: matches!(job, Job::Read | Job::Publish { .. })
                 .then_some(SHORT_REFRESH),
@@ -267,12 +317,16 @@ impl Settings {
         if let Some(interval) = self.refresh_interval {
             config = config.refresh_interval(interval);
         }
-        if self.full_pool {
-            config = config.pool(Pool::new().max_size(SMALL_POOL));
+        if let Some(size) = self.pool_size {
+            config = config.pool(Pool::new().max_size(size));
+        }
+        if let Some(calls) = self.step_budget {
+            config = config.step_budget(calls);
         }
         let config = if self.cached { config.cache(Cache::new()) } else { config };
         config
             .protocol(self.protocol)
+            .max_attempts(self.max_attempts)
             .read_from(self.read_from)
             .queue_bytes(self.queue_bytes)
             .when_full(self.when_full)
@@ -283,7 +337,7 @@ impl Settings {
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{:?}, {:?}\n{:?}", self.shape, self.seeds, self.conditions)?;
-        writeln!(f, "drill: {:?}", self.drill)?;
+        writeln!(f, "drill: {:?}, faults {:?} apart at most", self.drill, self.longest_calm)?;
         for (host, client) in (1..).zip(&self.clients) {
             writeln!(f, "client{host}: {client:?}")?;
         }

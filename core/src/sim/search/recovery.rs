@@ -7,7 +7,7 @@ use super::check::{Rule, Verdict, Violation};
 use super::history::Token;
 use super::listener::Listener;
 use crate::Value;
-use crate::sim::model::{Effect, HostId, World};
+use crate::sim::model::{Effect, HostId, NodeId, World};
 use crate::sim::{Sim, Task};
 
 /// A second to notice silence, and time for a dial that was lost to run out.
@@ -144,4 +144,9 @@ impl Deadline {
         let detail = format!("{complaint}, {limit:?} after the last fault");
         Err(Violation::now(sim, Rule::Heals, detail, Some(*host), *start))
     }
+}
+
+/// Nodes that have been removed count too, since a client may still be connected to one.
+pub(super) fn any_node(sim: &Sim, test: impl Fn(&World, NodeId) -> bool) -> bool {
+    sim.with(|world| world.fleet.all().any(|node| test(world, node)))
 }

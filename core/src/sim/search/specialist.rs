@@ -1,30 +1,24 @@
 //! Clients that do one thing only. No refused write shows them that the primary has changed, and
 //! each must come back to it all the same.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::caller::{Caller, TIMEOUT, key};
+use super::caller::Caller;
 use super::check::Verdict;
-use super::fan_out;
 use super::history::{Kind, Op, Token};
+use super::ops::key;
 use super::plan::{Job, SHORT_REFRESH};
-use super::recovery::{Deadline, RESUBSCRIBE, RETRY, allowance};
+use super::recovery::{Deadline, RESUBSCRIBE, RETRY, allowance, any_node};
+use super::{closing, crowd, fan_out, worker};
+use crate::cmd;
 use crate::handle::BoxFuture;
-use crate::sim::Sim;
 use crate::sim::chaos::{millis, pick};
-use crate::sim::model::{HostId, Message, Mode, NodeId, Process, Request, World};
-use crate::{Value, cmd};
+use crate::sim::model::{Message, Mode, World};
 
-/// How soon a worker must take a job, if no connection can have gone silent.
-const NEXT_JOB: Duration = Duration::from_secs(3);
-/// The longest that keepalive may take.
-const KEEPALIVE: Duration = Duration::from_secs(120);
 /// The default of `refresh_interval`.
 const REFRESH: Duration = Duration::from_secs(60);
-/// Longer than any run, to stand for no timeout.
-const ENDLESS: Duration = Duration::from_secs(3600);
 
 /// Sets `caller` to `job` for `span`. Returns the check to make once the deployment has settled.
 pub(super) async fn start(caller: Caller, job: Job, span: Duration) -> Verdict<BoxFuture<Verdict>> {
@@ -36,7 +30,10 @@ pub(super) async fn start(caller: Caller, job: Job, span: Duration) -> Verdict<B
             repeat(caller, end, move |caller| caller.write(name, key(&caller.tags[0], "alerts")))
         }
         Job::Subscribe { sharded } => subscribe(caller, sharded).await?,
-        Job::Pop => pop(caller),
+        Job::Pop => worker::start(caller),
+        Job::Idle => worker::start_idle(caller),
+        Job::Close => closing::start(caller, end),
+        Job::Crowd(size) => crowd::start(caller, size, end),
         Job::ReadStream => read_stream(caller, end),
         Job::FanOut { flushes } => fan_out::start(caller, end, flushes),
     })
@@ -111,70 +108,6 @@ async fn subscribe(caller: Caller, sharded: bool) -> Verdict<BoxFuture<Verdict>>
     }))
 }
 
-/// Waits on a list of its own. It must take a job that is pushed on the true primary.
-fn pop(caller: Caller) -> BoxFuture<Verdict> {
-    let name = format!("queue{}", caller.token().0);
-    let (list, worker) = (key(&caller.tags[0], &name), caller.fork());
-    let mut work = caller.sim.spawn(async move {
-        let next = || worker.pop(&worker.tags[0], &name, Duration::ZERO);
-        while worker
-            .perform(Kind::Blocking(ENDLESS), next())
-            .await
-            .as_ref()
-            .is_none_or(Value::is_null)
-        {
-            worker.sim.sleep(RETRY).await;
-        }
-    });
-    Box::pin(async move {
-        let sim = &caller.sim;
-        // A blocked connection owes no reply, so only a ping on another can show its path to be dead.
-        let is_silent = |world: &World, node| {
-            world.is_partitioned(node) || world.fleet.server(node).process == Process::Frozen
-        };
-        let in_doubt = any_node(sim, is_silent)
-            || sim.with(|world| {
-                world.net.has_severed_socket() || world.net.is_backing_off(world.env.clock.now())
-            });
-        let limit = match sim.with(|world| needs_keepalive(world, caller.profile.host)) {
-            true => KEEPALIVE,
-            false if in_doubt => RESUBSCRIBE,
-            // Pops that wait in vain for replicas keep their connections, and may fill the pool.
-            false if caller.profile.wait_replicas > 0 => NEXT_JOB + TIMEOUT,
-            false => NEXT_JOB,
-        };
-        let deadline = Deadline::new(&caller, limit);
-        loop {
-            // More than one, since a connection that is dead may take the first.
-            sim.with(|World { env, net, fleet, .. }| {
-                fleet.server_mut(fleet.owner(&list)).push(env, net, list.clone(), "job".into());
-            });
-            if sim.timeout(RETRY, &mut work).await.is_some() {
-                return Ok(());
-            }
-            deadline.check("a blocked worker has taken no job")?;
-        }
-    })
-}
-
-/// Whether a client has a pop on a dead connection, while the other one that it last used to that
-/// node is alive. Only keepalive can then tell it so.
-fn needs_keepalive(World { env, net, .. }: &World, host: HostId) -> bool {
-    let severed = BTreeSet::from_iter(net.severed_sockets());
-    let own = || env.log.requests.iter().filter(|it| env.log.link(it.link).host == host);
-    let pooled =
-        BTreeSet::from_iter(own().filter(|it| it.is("BLPOP") || it.is("WATCH")).map(|it| it.link));
-    let is_shared_dead = |node| {
-        let is_shared =
-            |it: &&Request| !pooled.contains(&it.link) && env.log.link(it.link).node == node;
-        own()
-            .filter(|it| it.read.is_some())
-            .rfind(is_shared)
-            .is_some_and(|it| severed.contains(&it.link))
-    };
-    pooled.intersection(&severed).any(|&link| !is_shared_dead(env.log.link(link).node))
-}
-
 /// Waits for new entries while another caller adds them. The checker judges what it was given.
 fn read_stream(mut reader: Caller, end: Duration) -> BoxFuture<Verdict> {
     let (sim, mut writer) = (reader.sim.clone(), reader.fork());
@@ -210,9 +143,4 @@ fn read_stream(mut reader: Caller, end: Duration) -> BoxFuture<Verdict> {
         reads.await;
         Ok(())
     })
-}
-
-/// Nodes that have been removed count too, since a client may still be connected to one.
-fn any_node(sim: &Sim, test: impl Fn(&World, NodeId) -> bool) -> bool {
-    sim.with(|world| world.fleet.all().any(|node| test(world, node)))
 }

@@ -11,19 +11,34 @@ use super::reply::{
     OK, Reply, count, error, matches, status, syntax_error, unknown_subcommand, word,
 };
 use super::script::Scripts;
-use super::session::Message;
+use super::session::{Message, Session};
 use crate::{Protocol, Value};
 
-/// What each node must be told for itself, and forgets when it restarts. Settings and users are
-/// only recorded.
+/// What each node must be told for itself, and forgets when it restarts. Settings are only
+/// recorded.
 #[derive(Default)]
 pub(super) struct Local {
     settings: BTreeMap<Bytes, Bytes>,
     users: BTreeSet<Bytes>,
+    /// Any other user can log in, with any password.
+    deleted_users: BTreeSet<Bytes>,
     pub(super) scripts: Scripts,
 }
 
 impl Local {
+    pub(super) fn delete_user(&mut self, name: &Bytes) -> bool {
+        self.deleted_users.insert(name.clone());
+        self.users.remove(name)
+    }
+
+    fn log_in(&self, session: &mut Session, user: Option<&Bytes>) -> Reply<()> {
+        if user.is_some_and(|user| self.deleted_users.contains(user)) {
+            return Err(error("WRONGPASS invalid username-password pair or user is disabled."));
+        }
+        (session.user, session.auth_expired) = (user.cloned(), false);
+        Ok(())
+    }
+
     fn configure(&mut self, args: &[Bytes]) -> Reply {
         match (&args[0][..], &args[1].to_ascii_uppercase()[..], &args[2..]) {
             (b"CONFIG", b"SET", [name, value]) => {
@@ -35,9 +50,9 @@ impl Local {
                     found.map(|(name, value)| (name.into(), value.into())).collect(),
                 ));
             }
-            (b"ACL", b"SETUSER", [name, ..]) => _ = self.users.insert(name.clone()),
-            (b"ACL", b"DELUSER", names) => {
-                return Ok(count(names.iter().filter(|&name| self.users.remove(name)).count()));
+            (b"ACL", b"SETUSER", [name, ..]) => {
+                self.deleted_users.remove(name);
+                self.users.insert(name.clone());
             }
             _ => return Err(unknown_subcommand(args)),
         }
@@ -57,7 +72,9 @@ impl Turn<'_> {
             (b"PING", []) => return Ok(status("PONG")),
             (b"PING" | b"ECHO", [text]) => return Ok(text.clone().into()),
             (b"HELLO", rest) => {
-                session.auth_expired &= !rest.iter().any(|arg| arg.eq_ignore_ascii_case(b"AUTH"));
+                if let Some(at) = rest.iter().position(|arg| arg.eq_ignore_ascii_case(b"AUTH")) {
+                    server.local.log_in(session, rest.get(at + 1))?;
+                }
                 if session.auth_expired {
                     return Err(error(
                         "NOAUTH HELLO must be called with the client already authenticated, otherwise \
@@ -71,7 +88,7 @@ impl Turn<'_> {
                     Some(b"3") => Protocol::Resp3,
                     Some(_) => return Err(error("NOPROTO unsupported protocol version")),
                 };
-                return Ok(describe::hello(server, session));
+                return Ok(describe::hello(server, env, session));
             }
             (b"CLUSTER" | b"ASKING" | b"READONLY" | b"READWRITE", _) if !clustered => {
                 return Err(error("ERR This instance has cluster support disabled"));
@@ -82,6 +99,9 @@ impl Turn<'_> {
             (b"WAIT", _) => return Ok(self.count_holders()),
             (b"ROLE", _) => return Ok(describe::role(server, env)),
             (b"INFO", sections) => return Ok(describe::info(server, env, sections)),
+            (b"ACL", [what, names @ ..]) if what.eq_ignore_ascii_case(b"DELUSER") => {
+                return Ok(count(names.iter().filter(|it| server.delete_user(net, it)).count()));
+            }
             (b"CONFIG" | b"ACL", _) => return server.local.configure(args),
             (b"SCRIPT", _) => return server.local.scripts.manage(args),
             (b"COMMAND", rest) => {
@@ -111,8 +131,7 @@ impl Turn<'_> {
                 }
                 _ => return Err(unknown_subcommand(args)),
             },
-            // Any password will do.
-            (b"AUTH", _) => session.auth_expired = false,
+            (b"AUTH", [user @ .., _]) => server.local.log_in(session, user.first())?,
             (b"ASKING", _) => session.asking = true,
             (name @ (b"READONLY" | b"READWRITE"), _) => session.readonly = name == b"READONLY",
             (b"UNWATCH", _) => _ = session.unwatch(),

@@ -6,10 +6,10 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::super::{Env, Mode, NodeId};
+use super::Server;
 use super::reply::{READONLY, Reply, error, wrong_arity};
 use super::session::Session;
 use super::table::{Class, Spec, is_subscription, sentinels_know};
-use super::{NODE_TIMEOUT, Server};
 use crate::Value;
 use crate::slot::Slot;
 
@@ -114,7 +114,7 @@ fn route(server: &Server, env: &Env, session: &Session, demand: &Demand<'_>) -> 
 pub(super) fn is_down(server: &Server, env: &Env) -> bool {
     let view = &server.view;
     view.runs.is_empty()
-        || server.isolated && server.absence(env.clock.now()) > NODE_TIMEOUT
+        || server.isolated && server.absence(env.clock.now()) > env.conditions.node_timeout
         || env.conditions.full_coverage
             && view.runs.iter().any(|&(_, shard)| view.has_failed(view.primary(shard)))
 }

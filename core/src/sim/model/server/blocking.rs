@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
-use super::super::{Effect, Event, RequestId};
+use super::super::{Effect, Event, RequestId, Version};
 use super::execute::Turn;
 use super::reply::{Reply, count, error, number, reshape};
 use super::session::Blocked;
@@ -21,9 +21,13 @@ impl Turn<'_> {
         };
         let until = self.env.clock.now().saturating_add(wait);
         self.env.log.requests[request.0].blocked = Some(self.env.clock.stamp());
-        self.session.blocked = Some(Blocked { request, args, until });
+        let offset = self.session.offset;
+        self.session.blocked = Some(Blocked { request, args, until, offset, has_waited: false });
         self.env.clock.after(wait, Event::Serve(self.session.link));
         self.resume();
+        if let Some(blocked) = &mut self.session.blocked {
+            blocked.has_waited = true;
+        }
     }
 
     /// What a command waits for, and for how long.
@@ -71,12 +75,17 @@ impl Turn<'_> {
             Some(_) => return Err(error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
         };
         let id = number::<usize>(id)?;
-        let mut sessions = self.server.sessions.values();
-        let Some(link) = sessions.find(|it| it.id == id && it.blocked.is_some()).map(|it| it.link)
-        else {
+        let Some(other) = self.server.sessions.values().find(|it| it.id == id) else {
             return Ok(count(0));
         };
-        self.server.turn(self.env, self.net, link, |turn| turn.unblock(reply, Effect::Refused));
+        let link = other.link;
+        if other.blocked.is_some() {
+            self.server.turn(self.env, self.net, link, |turn| turn.unblock(reply, Effect::Refused));
+        } else if other.paused.is_some() && self.env.conditions.version == Version::Redis7_0 {
+            self.net.interject(link, &reply);
+        } else {
+            return Ok(count(0));
+        }
         Ok(count(1))
     }
 
@@ -84,7 +93,8 @@ impl Turn<'_> {
     pub(super) fn list_other(&self, id: &[u8]) -> Reply {
         let id = number::<usize>(id)?;
         let line = self.server.sessions.values().find(|it| it.id == id).map(|session| {
-            format!("id={id} flags={}\n", if session.blocked.is_some() { 'b' } else { 'N' })
+            let is_blocked = session.blocked.is_some() || session.paused.is_some();
+            format!("id={id} flags={}\n", if is_blocked { 'b' } else { 'N' })
         });
         Ok(Bytes::from(line.unwrap_or_default()).into())
     }
@@ -107,9 +117,9 @@ impl Turn<'_> {
             if !self.server.store.contains(key) {
                 continue;
             } else if is_move {
-                return self.server.write(self.env, [&[name], rest].concat().into());
+                return self.write([&[name], rest].concat().into());
             }
-            let popped = match self.server.write(self.env, [name, key.clone()].into())? {
+            let popped = match self.write([name, key.clone()].into())? {
                 Value::Array(member_and_score) => member_and_score,
                 element => vec![element],
             };

@@ -11,15 +11,13 @@ use super::{Server, admit};
 use crate::slot::Slot;
 use crate::{Protocol, Value};
 
-/// The release whose replies the model copies.
-const VERSION: &str = "7.0.15";
-
-pub(super) fn hello(server: &Server, session: &Session) -> Value {
+pub(super) fn hello(server: &Server, env: &Env, session: &Session) -> Value {
+    let (name, version) = env.conditions.version.greeting();
     let role =
         (!server.is_sentinel()).then(|| ("role", word(role_name(server, server.id, "replica"))));
     let fields = [
-        ("server", word("redis")),
-        ("version", word(VERSION)),
+        ("server", word(name)),
+        ("version", word(version)),
         ("proto", Value::Int(if session.protocol == Protocol::Resp3 { 3 } else { 2 })),
         ("id", count(session.id)),
         ("mode", word(mode(server))),
@@ -29,11 +27,12 @@ pub(super) fn hello(server: &Server, session: &Session) -> Value {
 
 pub(super) fn info(server: &Server, env: &Env, wanted: &[Bytes]) -> Value {
     let (mode, run_id) = (mode(server), run_id(server.id, server.boots));
+    let version = env.conditions.version.redis_version();
     let sections = [
         (
             "Server",
             format!(
-                "redis_version:{VERSION}\r\nredis_mode:{mode}\r\nrun_id:{run_id}\r\ntcp_port:{PORT}\r\n"
+                "redis_version:{version}\r\nredis_mode:{mode}\r\nrun_id:{run_id}\r\ntcp_port:{PORT}\r\n"
             ),
         ),
         ("Replication", replication(server, env)),
@@ -81,8 +80,10 @@ pub(super) fn role(server: &Server, env: &Env) -> Value {
         None => vec![word("sentinel"), Value::Array(vec![word(SERVICE)])],
         Some(leader) if leader == server.id => {
             let replicas = online_replicas(server, leader);
-            let replica =
-                |node| vec![ip(server, node), PORT.to_string().into(), offset.to_string().into()];
+            let replica = |node| {
+                let offset = server.acks.get(&node).unwrap_or(&0);
+                vec![ip(server, node), PORT.to_string().into(), offset.to_string().into()]
+            };
             let replicas = replicas.map(replica).map(Value::Array).collect();
             vec![word("master"), count(offset as usize), Value::Array(replicas)]
         }
@@ -108,7 +109,12 @@ pub(super) fn cluster(server: &Server, env: &Env, args: &[Bytes]) -> Reply {
         (b"KEYSLOT", [key]) => count(Slot::of(key).index()),
         (b"INFO", []) => {
             let state = if admit::is_down(server, env) { "fail" } else { "ok" };
-            text(format!("cluster_state:{state}\r\n"))
+            let (view, own) = (&server.view, epoch(server, server.id));
+            let (nodes, size, current) = (view.nodes().count(), view.owners().len(), view.epoch);
+            text(format!(
+                "cluster_state:{state}\r\ncluster_known_nodes:{nodes}\r\ncluster_size:{size}\r\n\
+                 cluster_current_epoch:{current}\r\ncluster_my_epoch:{own}\r\n"
+            ))
         }
         _ => return Err(unknown_subcommand(args)),
     })
@@ -121,7 +127,7 @@ fn slots(server: &Server) -> Value {
     let ranges = view.ranges().map(|(range, shard)| {
         // A failed primary is listed until it is replaced. Failed and empty replicas are left out.
         let primary = view.primary(shard);
-        let replicas = online_replicas(server, primary);
+        let replicas = online_replicas(server, primary).filter(|&it| !calls_primary(server, it));
         let ends = [*range.start(), *range.end()].map(|slot| count(slot.into()));
         Value::Array(
             ends.into_iter().chain([primary].into_iter().chain(replicas).map(entry)).collect(),
@@ -148,10 +154,11 @@ fn shards(server: &Server) -> Value {
             ("health", word(health(node))),
         ])
     };
-    let shards = view.primaries().map(|primary| {
+    let shards = view.nodes().filter(|&node| calls_primary(server, node)).map(|primary| {
         let owned = view.ranges().filter(|&(_, shard)| view.primary(shard) == primary);
         let ends = owned.flat_map(|(range, _)| [*range.start(), *range.end()]);
-        let nodes = [primary].into_iter().chain(view.replicas(primary)).map(entry);
+        let replicas = view.replicas(primary).filter(|&node| !calls_primary(server, node));
+        let nodes = [primary].into_iter().chain(replicas).map(entry);
         map([
             ("slots", Value::Array(ends.map(|slot| count(slot.into())).collect())),
             ("nodes", Value::Array(nodes.collect())),
@@ -167,8 +174,10 @@ fn nodes(server: &Server) -> Value {
         let role = role_name(server, node, "slave");
         let (fail, link) =
             if view.has_failed(node) { (",fail", "disconnected") } else { ("", "connected") };
-        let leader = view.leader(node).filter(|&leader| leader != node).map_or("-".into(), id);
-        let (name, address, bus, epoch) = (id(node), view.address(node), PORT + 10_000, view.epoch);
+        let leader =
+            view.leader(node).filter(|_| !calls_primary(server, node)).map_or("-".into(), id);
+        let (name, address, bus) = (id(node), view.address(node), PORT + 10_000);
+        let epoch = epoch(server, node);
         let _ =
             write!(out, "{name} {address}@{bus} {myself}{role}{fail} {leader} 0 0 {epoch} {link}");
         for (range, _) in view.ranges().filter(|&(_, shard)| view.primary(shard) == node) {
@@ -255,7 +264,18 @@ fn mode(server: &Server) -> &'static str {
 
 /// Replies differ in what they call a replica.
 fn role_name(server: &Server, node: NodeId, replica: &'static str) -> &'static str {
-    if server.view.is_primary(node) { "master" } else { replica }
+    if calls_primary(server, node) { "master" } else { replica }
+}
+
+fn calls_primary(server: &Server, node: NodeId) -> bool {
+    let view = &server.view;
+    view.is_primary(node) || node != server.id && view.members[node.0].is_listed_as_primary
+}
+
+/// A replica goes by its primary's config epoch.
+fn epoch(server: &Server, node: NodeId) -> u64 {
+    let leader = server.view.leader(node).filter(|_| !calls_primary(server, node));
+    server.view.members[leader.unwrap_or(node).0].epoch
 }
 
 fn ip(server: &Server, node: NodeId) -> Value {

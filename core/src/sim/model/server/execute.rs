@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::super::{Answer, Effect, Env, Network, RequestId};
+use super::super::{Answer, Effect, Env, Network, RequestId, Version};
 use super::reply::{OK, Reply, error, reshape, status};
 use super::session::{Multi, Session};
 use super::store::{StreamRead, time};
@@ -24,7 +24,12 @@ impl Turn<'_> {
     pub(super) fn handle(&mut self, request: RequestId) {
         let args = self.args(request);
         let name = &args[0][..];
-        match (admit(self.server, self.env, self.session, &args), &mut self.session.multi) {
+        let admitted = admit(self.server, self.env, self.session, &args);
+        if admitted.as_ref().is_ok_and(|&spec| self.must_pause(spec, &args)) {
+            self.session.paused = Some(request);
+            return;
+        }
+        match (admitted, &mut self.session.multi) {
             (Err(refusal), multi) => {
                 multi.iter_mut().for_each(|multi| multi.spoiled = true);
                 if name == b"EXEC" {
@@ -52,6 +57,9 @@ impl Turn<'_> {
                 self.answer(request, reply, self.ran(None));
             }
         }
+        if self.env.conditions.version == Version::Redis7_0 {
+            self.session.offset = self.server.offset;
+        }
         // `ASKING` covers the next command, or the whole of a transaction that comes next.
         self.session.asking &= name == b"ASKING" || self.session.multi.is_some();
     }
@@ -66,8 +74,20 @@ impl Turn<'_> {
 
     pub(super) fn answer(&mut self, request: RequestId, reply: Value, effect: Effect) {
         self.net.reply(self.session.link, request, &reply, self.session.protocol);
-        self.session.offset = self.server.offset;
         self.record(request, reply, effect);
+    }
+
+    /// Runs a write for the session.
+    pub(super) fn write(&mut self, args: Arc<[Bytes]>) -> Reply {
+        let before = self.server.offset;
+        let reply = self.server.write(self.env, args);
+        if self.server.offset > before {
+            self.session.last_change = Some(self.server.offset);
+            if self.session.blocked.as_ref().is_none_or(|it| !it.has_waited) {
+                self.session.offset = self.server.offset;
+            }
+        }
+        reply
     }
 
     fn record(&mut self, request: RequestId, mut reply: Value, effect: Effect) {
@@ -76,14 +96,15 @@ impl Turn<'_> {
         if let Some(parts) = reply.as_slice().filter(|_| request.is("CLUSTER")) {
             reply = format!("{} entries", parts.len()).into();
         }
-        request.answer = Some(Answer { at: self.env.clock.stamp(), reply, effect });
+        let offset = self.session.last_change.take();
+        request.answer = Some(Answer { at: self.env.clock.stamp(), reply, effect, offset });
     }
 
     fn run(&mut self, request: RequestId, spec: Spec, args: &Arc<[Bytes]>) -> Reply {
         let reply = match spec.class {
             Class::Read => self.read(spec, args),
             _ if args[0] == "TIME" => Ok(time(self.env.clock.now())),
-            Class::Write => self.server.write(self.env, args.clone()),
+            Class::Write => self.write(args.clone()),
             Class::Blocking => self.pop(args),
             Class::Script => Ok(self.eval(args).0),
             Class::Transaction => self.transact(request, args),

@@ -5,6 +5,7 @@ mod admit;
 mod blocking;
 mod describe;
 mod execute;
+mod pause;
 mod reply;
 mod script;
 mod session;
@@ -22,15 +23,14 @@ use super::{Effect, Env, Event, LinkId, Mode, Network, NodeId, PORT, SERVICE};
 use crate::slot::Slot;
 use admin::Local;
 use execute::Turn;
+use pause::Pause;
+pub(crate) use pause::PauseScope;
 use reply::Reply;
 pub(crate) use session::Message;
 use session::Session;
 pub(crate) use store::EPOCH;
 use store::{Entry, Store};
 pub(super) use table::first_key;
-
-/// `cluster-node-timeout`, and the sentinels' `down-after-milliseconds`.
-pub(super) const NODE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Process {
@@ -59,6 +59,11 @@ pub(crate) struct Server {
     pub(crate) loading_until: Duration,
     /// It takes itself for a primary, but has been replaced.
     pub(super) deposed: bool,
+    /// When it last learnt that it had been.
+    pub(super) demoted_at: Duration,
+    pause: Option<Pause>,
+    /// `maxclients`.
+    pub(crate) max_clients: usize,
     /// Something has been done to it or to its slots, so its clients may have suffered.
     pub(crate) troubled: bool,
     /// How often its peers have marked it as failed.
@@ -94,6 +99,9 @@ impl Server {
             deaf_until: Duration::ZERO,
             loading_until: Duration::ZERO,
             deposed: false,
+            demoted_at: Duration::ZERO,
+            pause: None,
+            max_clients: usize::MAX,
             troubled: false,
             failures: 0,
             stranger: false,
@@ -132,7 +140,7 @@ impl Server {
         self.note_contact(env);
         if process == Process::Down {
             self.boots += 1;
-            (self.accepted, self.local, self.acks) = Default::default();
+            (self.accepted, self.local, self.acks, self.pause) = Default::default();
             self.copy_of = None;
             self.drop_clients(env, net);
         }
@@ -154,9 +162,32 @@ impl Server {
 
 /// Clients.
 impl Server {
-    pub(super) fn accept(&mut self, link: LinkId) {
+    pub(super) fn accept(&mut self, net: &mut Network, link: LinkId) {
+        if self.clients() >= self.max_clients && self.process == Process::Running {
+            let others =
+                if self.view.mode == Mode::Cluster { " + cluster connections" } else { "" };
+            net.interject(
+                link,
+                &reply::error(format!("ERR max number of clients{others} reached")),
+            );
+            return net.hang_up(link);
+        }
         self.accepted += 1;
         self.sessions.insert(link, Box::new(Session::new(link, self.accepted)));
+    }
+
+    pub(crate) fn clients(&self) -> usize {
+        self.sessions.len()
+    }
+
+    /// `ACL DELUSER`, which also ends the user's connections. Returns whether there was such a user.
+    pub(crate) fn delete_user(&mut self, net: &mut Network, name: &Bytes) -> bool {
+        let own = self.sessions.values().filter(|it| it.user.as_ref() == Some(name));
+        for link in Vec::from_iter(own.map(|it| it.link)) {
+            self.sessions.remove(&link);
+            net.hang_up(link);
+        }
+        self.local.delete_user(name)
     }
 
     pub(crate) fn expire_auth(&mut self) {
@@ -188,8 +219,7 @@ impl Server {
         loop {
             let ran = self.turn(env, net, link, |turn| {
                 turn.resume();
-                let free = turn.session.blocked.is_none();
-                free.then(|| turn.net.next_request(link))?.map(|request| turn.handle(request))
+                turn.next_request().map(|request| turn.handle(request))
             });
             self.announce_changes(env, net);
             if ran.flatten().is_none() {
@@ -257,14 +287,17 @@ impl Server {
 impl Server {
     fn write(&mut self, env: &mut Env, args: Arc<[Bytes]>) -> Reply {
         let now = env.clock.now();
+        let touched = self.store.touched.len();
         let reply = self.store.write(&args, now)?;
-        self.propagate(env, Change::Command(args, now));
+        if self.store.touched.len() > touched {
+            self.propagate(env, Change::Command(args, now));
+        }
         Ok(reply)
     }
 
-    /// Pushes to a list, as some client outside the simulation might.
-    pub(crate) fn push(&mut self, env: &mut Env, net: &mut Network, key: Bytes, element: Bytes) {
-        self.write(env, ["RPUSH".into(), key, element].into()).expect("the key is a list");
+    /// Runs a write, as some client outside the simulation might.
+    pub(crate) fn apply(&mut self, env: &mut Env, net: &mut Network, command: [Bytes; 3]) {
+        self.write(env, command.into()).expect("the key has the right type");
         self.announce_changes(env, net);
     }
 
@@ -327,6 +360,7 @@ impl Server {
         let (was_primary, is_primary) = (old.is_primary(self.id), view.is_primary(self.id));
         if mem::take(&mut self.deposed) && !is_primary {
             env.note(format!("{} learns that it is a replica", self.id));
+            self.demoted_at = env.clock.now();
         }
         if is_primary {
             self.copy_of = None;

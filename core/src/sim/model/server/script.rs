@@ -127,7 +127,7 @@ impl Turn<'_> {
             }
             Some(spec) if spec.class == Class::Write => {
                 match self.server.view.is_primary(self.server.id) {
-                    true => self.server.write(self.env, command.into()),
+                    true => self.write(command.into()),
                     false => Err(error(READONLY)),
                 }
             }

@@ -23,8 +23,14 @@ pub(super) struct Session {
     /// A watched key has changed.
     pub(super) conflict: bool,
     pub(super) blocked: Option<Blocked>,
-    /// The server's offset after its last command, which `WAIT` waits for.
+    /// The command that a pause is holding back.
+    pub(super) paused: Option<RequestId>,
+    /// The replication offset that `WAIT` waits for.
     pub(super) offset: u64,
+    /// The offset of the last change that the command now running has made.
+    pub(super) last_change: Option<u64>,
+    /// `None` for the default user.
+    pub(super) user: Option<Bytes>,
     /// The keys to send invalidations for, if tracking is on.
     pub(super) tracked: Option<BTreeSet<Bytes>>,
     channels: BTreeSet<Bytes>,
@@ -45,6 +51,10 @@ pub(super) struct Blocked {
     /// With the ids that `$` stood for when it arrived.
     pub(super) args: Arc<[Bytes]>,
     pub(super) until: Duration,
+    /// The session's offset when it arrived.
+    pub(super) offset: u64,
+    /// It found nothing when it arrived.
+    pub(super) has_waited: bool,
 }
 
 /// Something published.
@@ -67,7 +77,10 @@ impl Session {
             watched: Vec::new(),
             conflict: false,
             blocked: None,
+            paused: None,
             offset: 0,
+            last_change: None,
+            user: None,
             tracked: None,
             channels: BTreeSet::new(),
             patterns: BTreeSet::new(),

@@ -55,18 +55,18 @@ impl Turn<'_> {
         Ok(Duration::from_millis(number(&args[2])?))
     }
 
-    /// The replicas that have all that the session has seen.
-    fn holders(&self) -> Vec<NodeId> {
-        let acks = self.server.acks.iter().filter(|&(_, &offset)| offset >= self.session.offset);
-        acks.map(|(&replica, _)| replica).collect()
+    /// The replicas that have reached `wanted`, and how far each has come.
+    fn holders(&self, wanted: u64) -> Vec<(NodeId, u64)> {
+        let acks = self.server.acks.iter().filter(|&(_, &offset)| offset >= wanted);
+        acks.map(|(&replica, &offset)| (replica, offset)).collect()
     }
 
     pub(super) fn count_holders(&self) -> Value {
-        count(self.holders().len())
+        count(self.holders(self.session.offset).len())
     }
 
-    pub(super) fn resume_wait(&mut self, Blocked { request, args, until }: Blocked) {
-        let holders = self.holders();
+    pub(super) fn resume_wait(&mut self, Blocked { request, args, until, offset, .. }: Blocked) {
+        let holders = self.holders(offset);
         if holders.len() as i64 >= number(&args[1]).unwrap_or(0) || self.env.clock.now() >= until {
             self.unblock(count(holders.len()), self.ran(None));
             self.env.log.requests[request.0].holders = holders;

@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use super::sends::{opening, prefaces, refused};
-use super::{Evidence, MAX_SENDS, PROMPT, Rule, Verdict, durability, errors, servers, streams};
+use super::{
+    Evidence, PROMPT, Rule, Verdict, durability, errors, order, servers, silence, streams,
+};
 use crate::sim::model::{Effect, Request, Stamp, brief};
 use crate::sim::search::history::{Call, Kind, Op};
 use crate::{ErrorKind, Outcome, Value};
-
-/// The default of `silence_timeout`, and time to reach another node.
-const SUSPICION: Duration = Duration::from_millis(1300);
 
 /// The size from which the guarantees call a value large.
 const LARGE_CALL: usize = 64 << 10;
@@ -19,7 +18,7 @@ const UNHINDERED: Duration = Duration::from_millis(200);
 
 pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
     type Test = fn(&Evidence<'_>, &Call, &Op) -> Option<String>;
-    const TESTS: [(Rule, Test); 16] = [
+    const TESTS: [(Rule, Test); 19] = [
         (Rule::NeverTwice, repeated),
         (Rule::RightReply, misreported),
         (Rule::Confirmed, durability::not_confirmed),
@@ -30,23 +29,21 @@ pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
         (Rule::Retried, ignored_ask),
         (Rule::Isolation, hurt_by_others),
         (Rule::Unhindered, held_up),
-        (Rule::Heals, ignored_silence),
+        (Rule::Heals, silence::ignored),
+        (Rule::InOrder, order::ran_late),
+        (Rule::InOrder, order::was_overtaken),
+        (Rule::Closes, lost_to_close),
         (Rule::Atomic, torn),
         (Rule::Blocking, left_blocked),
         (Rule::Gentle, hammered),
         (Rule::Synced, servers::served_by_empty_replica),
         (Rule::Streams, streams::skipped_entry),
     ];
-    for (index, op) in call.ops.iter().enumerate() {
+    for op in &call.ops {
         for (rule, test) in TESTS {
             if let Some(complaint) = test(evidence, call, op) {
                 return evidence.blame(rule, call, op, &complaint);
             }
-        }
-        if let Some(later) =
-            call.ops[index + 1..].iter().find(|later| overtook(evidence, call, op, later))
-        {
-            return evidence.blame(Rule::InOrder, call, op, &format!("ran after {}", later.text()));
         }
     }
     Ok(())
@@ -134,7 +131,7 @@ fn written_late(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String>
 }
 
 fn overdue(_: &Evidence<'_>, call: &Call, _: &Op) -> Option<String> {
-    let taken = call.ended.time - call.started.time;
+    let taken = call.taken();
     (taken > call.allowed).then(|| format!("took {taken:?} of the {:?} allowed", call.allowed))
 }
 
@@ -151,25 +148,6 @@ fn ignored_ask(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> 
     (bounces > 1).then(|| format!("followed an ASK without ASKING {bounces} times"))
 }
 
-/// A node that falls silent must set off a search. Only a run's first fault is judged so, since
-/// after others the client may have nobody left to ask.
-fn ignored_silence(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
-    let (log, send) = (evidence.log, evidence.sends(op).first()?);
-    let fault = log.notes.first()?.0;
-    let due = send.written.time.max(fault.time) + SUSPICION;
-    let is_silence = !matches!(call.kind, Kind::Blocking(_))
-        && evidence.has_peers
-        && log.notes.get(1).is_none_or(|(second, _)| second.time > due)
-        && [send.read, log.link(send.link).ended].iter().flatten().all(|at| at.time > due);
-    let searches = |request: &Request| {
-        ["ROLE", "CLUSTER", "SENTINEL"].iter().any(|name| request.is(name))
-            && evidence.host(request) == call.client.host
-            && (fault.time..due).contains(&request.written.time)
-    };
-    let ignored = is_silence && !log.requests.iter().any(searches);
-    ignored.then(|| format!("met silence for {SUSPICION:?}, and no other node was asked why"))
-}
-
 /// Whether any send of `op`, or any reply to one, takes a while on a slow network.
 fn is_large(evidence: &Evidence<'_>, op: &Op) -> bool {
     let is_long = |reply: &Value| reply.as_bytes().is_some_and(|it| it.len() >= LARGE_CALL);
@@ -184,11 +162,14 @@ fn is_large(evidence: &Evidence<'_>, op: &Op) -> bool {
 fn hurt_by_others(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     // Large values share the bandwidth with one another.
     let is_slow = evidence.has_large_values() && call.ops.iter().any(|op| is_large(evidence, op));
+    if is_slow && evidence.history.crowd > 0 {
+        return None;
+    }
     let allowed = if is_slow { 2 * PROMPT } else { PROMPT } + call.kind.block_time();
-    let taken = call.ended.time - call.started.time;
+    let taken = call.taken();
     let is_own_doing = |kind| {
         use ErrorKind::*;
-        matches!(kind, Server | Conflict | QueueFull | Timeout | Partial | Unconfirmed)
+        matches!(kind, Server | Conflict | QueueFull | Timeout | Partial | Unconfirmed | Closed)
     };
     let hurt = taken > allowed || op.error().is_some_and(|error| !is_own_doing(error.kind()));
     (call.sheltered && hurt)
@@ -202,7 +183,7 @@ fn held_up(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     let sends = evidence.sends(op);
     let is_direct = sends.len() < 6 && sends.iter().all(|it| it.refusal().is_none());
     let is_calm = evidence.log.notes.first().is_none_or(|(at, _)| *at > call.ended);
-    let taken = call.ended.time - call.started.time;
+    let taken = call.taken();
     (call.client.large
         && !is_large(evidence, op)
         && is_lone_read
@@ -234,35 +215,29 @@ fn torn(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
 }
 
 fn left_blocked(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    // The driver is told at once, and may be stalled before it acts.
+    let slack =
+        if evidence.conditions.stalls > 0 { Duration::from_millis(10) } else { Duration::ZERO };
     let is_left = |send: &&Request| {
         let ends = [send.read, evidence.log.link(send.link).ended];
-        !ends.iter().flatten().any(|at| at.time <= call.ended.time)
+        !ends.iter().flatten().any(|at| at.time <= call.ended.time + slack)
     };
     let left = matches!(call.kind, Kind::Blocking(_)) && evidence.sends(op).iter().any(is_left);
     left.then(|| "was left waiting on an open connection after its call had ended".into())
 }
 
+/// Closing ends a pop, and must then hear whether that had taken an element.
+fn lost_to_close(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    op.error().filter(|error| error.kind() == ErrorKind::Closed && call.sheltered)?;
+    let taken = evidence.runs(op).filter_map(Request::run).find(|run| run.offset.is_some())?;
+    Some(format!("took {}, which was lost when its client closed", brief(&taken.reply)))
+}
+
 /// Waiting for a recovery costs no attempts, but must be done with a backoff.
 fn hammered(evidence: &Evidence<'_>, _: &Call, op: &Op) -> Option<String> {
-    const BURST: usize = 2 * MAX_SENDS;
+    /// Twice the default of `max_attempts`.
+    const BURST: usize = 32;
     let mut bursts = evidence.sends(op).windows(BURST);
     let rushed = bursts.any(|burst| burst[BURST - 1].written.time - burst[0].written.time < PROMPT);
     rushed.then(|| format!("was sent {BURST} times within {PROMPT:?}"))
-}
-
-/// Whether `later`, of the same pipeline, ran before `op` did.
-fn overtook(evidence: &Evidence<'_>, call: &Call, op: &Op, later: &Op) -> bool {
-    let ordered = call.kind == Kind::Pipeline && !call.at_least_once;
-    if !ordered || op.key != later.key || !op.writes && !later.writes {
-        return false;
-    }
-    // A write counts whenever it runs. A read counts only for the run that its caller heard of.
-    let moment = |op: &Op| {
-        let heard =
-            |run: &&Request| run.read.is_some() && run.run().map(|run| &run.reply) == op.value();
-        Some(evidence.runs(op).rfind(|run| op.writes || heard(run))?.run()?.at)
-    };
-    // A write of unknown outcome "may yet run", so no read is wrong to have missed it.
-    let excused = !later.writes && op.value().is_none();
-    !excused && moment(op).zip(moment(later)).is_some_and(|(first, second)| first > second)
 }

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Evidence, Rule, Verdict};
+use super::{Evidence, Rule, Scene, Verdict, Violation};
 use crate::sim::model::{Effect, Request, World};
-use crate::sim::search::history::{Call, Kind, Op, Token};
+use crate::sim::search::history::{Call, Kind, LoneWait, Op, Token};
 use crate::{Error, Value};
 
 /// The acknowledged pushes that the servers lost, by cause.
@@ -36,7 +36,48 @@ fn waits<'a>(evidence: &Evidence<'a>, call: &Call, op: &Op) -> Vec<&'a Request> 
 fn most_told(evidence: &Evidence<'_>, call: &Call, op: &Op) -> u32 {
     let read = waits(evidence, call, op).into_iter();
     let read = read.filter(|wait| wait.read.is_some_and(|at| at < call.ended));
-    read.map(|wait| wait.holders.len() as u32).max().unwrap_or(0)
+    let offset = offset_to_hold(evidence, call, op);
+    read.map(|wait| wait.holders_of(offset).count() as u32).max().unwrap_or(0)
+}
+
+/// The change that replicas must have for `op` to be safe: its own or, if it is a `SETNX` that has
+/// found its caller's earlier copy, that one's.
+fn offset_to_hold(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<u64> {
+    let send = evidence.runs(op).rfind(|run| run.read.is_some_and(|at| at < call.ended))?;
+    let run = send.run()?;
+    let is_first_copy = |it: &&Request| {
+        let has_moved = evidence.log.changes.iter().any(|change| change.1 == evidence.node(it));
+        it.is("SETNX")
+            && it.key() == send.key()
+            && evidence.node(it) == evidence.node(send)
+            && !has_moved
+    };
+    let copies =
+        evidence.requests_of(call.client.host).filter(is_first_copy).filter_map(Request::run);
+    run.offset
+        .or_else(|| copies.filter(|it| send.is("SETNX") && it.at < run.at).find_map(|it| it.offset))
+}
+
+/// A lone `WAIT` speaks for every write that its client has had answered, whichever lane that took.
+pub(super) fn check_lone_wait(evidence: &Evidence<'_>, wait: &LoneWait) -> Verdict {
+    let LoneWait { host, write, started, ended, count } = *wait;
+    let Some((write, run)) = evidence.sends[write.0].iter().find_map(|it| Some((it, it.run()?)))
+    else {
+        return Ok(());
+    };
+    let is_part = |it: &&Request| {
+        it.is("WAIT")
+            && evidence.node(it) == evidence.node(write)
+            && (started..ended).contains(&it.written)
+    };
+    let parts = evidence.requests_of(host).filter(is_part);
+    let held = parts.map(|it| it.holders_of(run.offset).count()).max().unwrap_or(0);
+    if count <= held || evidence.log.was_hurt(evidence.node(write), ended) {
+        return Ok(());
+    }
+    let detail =
+        format!("a lone WAIT counted {count} replicas, and {held} had the write before it");
+    Err(Violation { rule: Rule::Confirmed, detail, scene: Scene::of(host, write.written, ended) })
 }
 
 pub(super) fn not_confirmed(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
@@ -51,13 +92,14 @@ pub(super) fn not_confirmed(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Op
 }
 
 /// Whether a write had to be given up as unconfirmed before its deadline: its connection has ended, or
-/// its server is no longer the primary. A stale slot map can say that too, once roles, slots or addresses have moved.
+/// its server is no longer the primary. A stale slot map can say that too, once its role, slots or
+/// address have changed.
 pub(super) fn was_unconfirmable(evidence: &Evidence<'_>, call: &Call, op: &Op) -> bool {
     let is_cut =
         |run: &Request| evidence.log.link(run.link).ended.is_some_and(|at| at < call.ended);
-    let log = evidence.log;
-    let has_changed = log.promotions.len() + log.transfers.len() > 0 || log.relocations > 0;
     let is_vain = |wait: &&Request| {
+        let mut changes = evidence.log.changes.iter();
+        let has_changed = changes.any(|&(at, node)| node == evidence.node(wait) && at < call.ended);
         wait.answer.as_ref().filter(|it| it.at < call.ended).map_or(has_changed, |it| {
             matches!(it.reply, Value::Error(_))
                 || matches!(it.effect, Effect::Ran { deposed: true, .. })
@@ -101,8 +143,8 @@ pub(super) fn count_losses(evidence: &Evidence<'_>, world: &World) -> Verdict<Lo
 fn was_passed_over(evidence: &Evidence<'_>, call: &Call, op: &Op) -> bool {
     let Some(wait) = waits(evidence, call, op).pop() else { return false };
     let primary = evidence.log.link(wait.link).node;
-    let holders = BTreeSet::from_iter(wait.holders.iter().copied().chain([primary]));
-    evidence.log.promotions.iter().any(|(old, new)| holders.contains(old) && !holders.contains(new))
+    let holders = BTreeSet::from_iter(wait.holders_of(None).chain([primary]));
+    evidence.log.promotions.iter().any(|it| holders.contains(&it.old) && !holders.contains(&it.new))
 }
 
 fn has_moved(evidence: &Evidence<'_>, call: &Call, op: &Op) -> bool {

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::ptr;
 
 use super::sends::{opening, refused};
-use super::{Evidence, MAX_SENDS, PROMPT, Rule, Scene, Verdict, Violation, durability, streams};
-use crate::sim::model::{HostId, Request, Stamp};
+use super::{Evidence, PROMPT, Rule, Scene, Verdict, Violation, durability, streams};
+use crate::sim::model::{HostId, Request, Stamp, Version};
 use crate::sim::search::history::{Call, FailedWatch, Kind, Op};
 use crate::{Error, ErrorKind, Outcome, Value};
 
@@ -14,12 +14,17 @@ use crate::{Error, ErrorKind, Outcome, Value};
 pub(super) fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     let error = op.error()?;
     let sends = evidence.attempts(call, op).len();
-    let spent =
-        || sends + cut_short(evidence, call.client.host, call.started..call.ended) >= MAX_SENDS;
+    let spent = || {
+        sends + cut_short(evidence, call.client.host, call.started..call.ended)
+            >= call.client.max_attempts
+    };
     let block = call.kind.block_time();
     let fair = match error.kind() {
         // A watch is judged as a whole, by `check_watch`.
         _ if matches!(call.kind, Kind::CheckAndSet(_)) => true,
+        // Calls that were under way are let finish, unless they wait for data.
+        ErrorKind::Closed if block.is_zero() => evidence.was_closed(call.client.host, call.started),
+        ErrorKind::Closed => evidence.was_closed(call.client.host, call.ended),
         // The time to block is for a server to use, not for finding one.
         ErrorKind::Timeout => call.ended.time + block >= call.deadline(),
         ErrorKind::Unconfirmed => {
@@ -38,7 +43,7 @@ pub(super) fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
             in_doubt || spent()
         }
         ErrorKind::Server => error.code() == Some("WRONGTYPE") || spent(),
-        ErrorKind::Redirect => spent(),
+        ErrorKind::Redirect | ErrorKind::Auth => spent(),
         _ => false,
     };
     (!fair).then(|| format!("was given up after {sends} sends, with time left"))
@@ -72,10 +77,12 @@ fn clashes(evidence: &Evidence<'_>, call: &Call, op: &Op) -> bool {
 /// An outcome is unknown only if the command was written, at least in part, and not answered.
 pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     op.error().filter(|error| error.outcome() == Outcome::Unknown)?;
+    // A reply can be read after the deadline, while the caller's thread has yet to run.
+    let is_too_late = |at: Stamp| at > call.ended || at.time + call.stalled >= call.deadline();
     let is_unanswered = |send: &Request| {
         let last = if call.is_transaction() { evidence.exec_after(send) } else { Some(send) };
         opening(evidence, call, send).written < call.ended
-            && last.and_then(|last| settled(evidence, last)).is_none_or(|at| at > call.ended)
+            && last.and_then(|last| settled(evidence, last)).is_none_or(is_too_late)
     };
     // A stalled read is repeated elsewhere, and a late refusal of its first copy is not awaited.
     let was_overtaken = |pair: &[&Request]| pair[0].read.is_none_or(|at| at > pair[1].written);
@@ -98,11 +105,13 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
         .then(|| "was reported as unknown, though no send of it went unanswered".into())
 }
 
-/// When the client had the last word on `send`. The model's version may run a command that it has
+/// When the client had the last word on `send`. Redis 7.0 may run a command that it has
 /// unblocked, so then that is the answer to the next.
 fn settled(evidence: &Evidence<'_>, send: &Request) -> Option<Stamp> {
     let reply = send.answer.as_ref().map(|answer| &answer.reply);
-    if !matches!(reply, Some(Value::Error(error)) if error.contains("CLIENT UNBLOCK")) {
+    let is_unblocked =
+        matches!(reply, Some(Value::Error(error)) if error.contains("CLIENT UNBLOCK"));
+    if !is_unblocked || evidence.conditions.version != Version::Redis7_0 {
         return send.read;
     }
     let is_next = |it: &&Request| it.link == send.link && it.written > send.written;
@@ -115,7 +124,7 @@ fn cut_short(evidence: &Evidence<'_>, host: HostId, span: Range<Stamp>) -> usize
     let last_on_each: BTreeMap<_, _> = evidence.requests_of(host).map(|it| (it.link, it)).collect();
     let prefaces = last_on_each
         .into_values()
-        .filter(|it| ["ASKING", "MULTI", "SCRIPT"].iter().any(|name| it.is(name)));
+        .filter(|it| ["ASKING", "MULTI", "SCRIPT", "XREVRANGE"].iter().any(|name| it.is(name)));
     let links = evidence.log.links.iter().filter(|link| link.host == host);
     let starts = prefaces.map(|it| it.written).chain(links.filter_map(|link| link.unfinished));
     starts.filter(|at| span.contains(at)).count()
@@ -135,7 +144,7 @@ pub(super) fn check_watch(evidence: &Evidence<'_>, watch: &FailedWatch) -> Verdi
 
     let unfinished = cut_short(evidence, client.host, *started..*ended);
     let expired = ended.time >= started.time + *timeout;
-    let spent = watches.len() + unfinished >= MAX_SENDS;
+    let spent = watches.len() + unfinished >= client.max_attempts;
     let was_refused = || own().any(|it| is_over(it.read) && it.refusal().is_some());
     let cause = match error.kind() {
         ErrorKind::Conflict => {
@@ -145,6 +154,7 @@ pub(super) fn check_watch(evidence: &Evidence<'_>, watch: &FailedWatch) -> Verdi
         }
         ErrorKind::Timeout => expired && !(*sheltered && *timeout > PROMPT),
         ErrorKind::QueueFull => client.fails_when_full,
+        ErrorKind::Closed => evidence.was_closed(client.host, *ended),
         ErrorKind::Unconfirmed if expired => !(*sheltered && *timeout > PROMPT),
         ErrorKind::Unconfirmed => !sheltered,
         _ if client.fails_when_down && tells_of_outage(error) => !sheltered,

@@ -48,12 +48,9 @@ pub(super) fn check_reads(evidence: &Evidence<'_>) -> Verdict {
                     "was served after {}",
                     doubt(evidence, call, op, latest).unwrap_or_default()
                 );
-                return evidence.blame(Rule::Fresh, call, op, &complaint).map_err(
-                    |mut violation| {
-                        violation.scene.from = latest.request.written.time;
-                        violation
-                    },
-                );
+                return evidence
+                    .blame(Rule::Fresh, call, op, &complaint)
+                    .map_err(|it| it.since(latest.request.written));
             }
         }
     }

@@ -121,6 +121,5 @@ fn limit_bytes_in_flight(
 }
 
 fn fail(rule: Rule, host: HostId, from: Stamp, to: Stamp, deed: String) -> Verdict {
-    let scene = Scene { host: Some(host), key: None, from: from.time, to: to.time };
-    Err(Violation { rule, detail: format!("{host} {deed}"), scene })
+    Err(Violation { rule, detail: format!("{host} {deed}"), scene: Scene::of(host, from, to) })
 }

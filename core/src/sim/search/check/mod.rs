@@ -5,8 +5,12 @@ mod durability;
 mod errors;
 mod freshness;
 mod load;
+mod order;
+mod routing;
 mod sends;
 mod servers;
+mod sessions;
+mod silence;
 mod streams;
 
 use std::collections::BTreeMap;
@@ -16,15 +20,15 @@ use bytes::Bytes;
 
 use super::history::{Call, History, Op, Token};
 use crate::sim::Sim;
-use crate::sim::model::{Conditions, Env, HostId, LinkId, Log, Mode, Request, World};
+use crate::sim::model::{
+    Conditions, Env, Fleet, HostId, LinkId, Log, Mode, NodeId, Request, Stamp, World,
+};
 pub(super) use durability::{Losses, is_confirmed};
 pub(super) use errors::tells_of_outage;
 pub(super) use servers::check_strangers;
 
 /// Far longer than a healthy node takes, and shorter than any of the client's timeouts.
 const PROMPT: Duration = Duration::from_millis(900);
-/// The default of `max_attempts`.
-const MAX_SENDS: usize = 16;
 
 /// A promise that was not kept.
 pub(super) struct Violation {
@@ -35,6 +39,12 @@ pub(super) struct Violation {
 }
 
 impl Violation {
+    /// Shows the timeline from an earlier moment on.
+    fn since(mut self, from: Stamp) -> Self {
+        self.scene.from = from.time;
+        self
+    }
+
     /// One that is found as the run goes on, and has been brewing since `from`.
     pub(super) fn now(
         sim: &Sim,
@@ -44,6 +54,13 @@ impl Violation {
         from: Duration,
     ) -> Self {
         Self { rule, detail, scene: Scene { host, key: None, from, to: sim.elapsed() } }
+    }
+}
+
+impl Scene {
+    /// What a client did from one moment to another.
+    fn of(host: HostId, from: Stamp, to: Stamp) -> Self {
+        Self { host: Some(host), key: None, from: from.time, to: to.time }
     }
 }
 
@@ -80,6 +97,10 @@ pub(super) enum Rule {
     Synced,
     FanOut,
     Streams,
+    Learns,
+    NoReturn,
+    Jobs,
+    Closes,
     Invariants,
     NoPanic,
 }
@@ -111,6 +132,10 @@ impl Rule {
             Self::Synced => "a replica that restarted empty serves no read until it has synced",
             Self::FanOut => "a fan-out that succeeds reached every member",
             Self::Streams => "a blocked stream read skips no entry",
+            Self::Learns => "a redirect is heeded by the calls that come after it (guarantee 8)",
+            Self::NoReturn => "the client never returns to a primary that it has seen replaced",
+            Self::Jobs => "a job that is pushed well after a fault is not lost",
+            Self::Closes => "a client that is closed finishes its calls, loses nothing, and stops",
             Self::Invariants => "the engine's invariants hold after each step",
             Self::NoPanic => "nothing panics, spins or hangs",
         }
@@ -126,6 +151,9 @@ pub(super) fn check(world: &World, history: &History) -> Verdict<Losses> {
         calls::check(&evidence, call)?;
     }
     history.failed_watches.iter().try_for_each(|watch| errors::check_watch(&evidence, watch))?;
+    history.lone_waits.iter().try_for_each(|wait| durability::check_lone_wait(&evidence, wait))?;
+    sessions::check(&evidence)?;
+    history.clients.iter().try_for_each(|client| routing::check(&evidence, client))?;
     freshness::check_reads(&evidence)?;
     history.feeds.iter().try_for_each(|feed| freshness::check_feed(&evidence, feed))?;
     history.clients.iter().try_for_each(|client| load::check(&evidence, client))?;
@@ -134,6 +162,7 @@ pub(super) fn check(world: &World, history: &History) -> Verdict<Losses> {
 
 struct Evidence<'a> {
     log: &'a Log,
+    fleet: &'a Fleet,
     conditions: &'a Conditions,
     /// Whether a cluster or sentinels can be asked about a node.
     has_peers: bool,
@@ -163,12 +192,12 @@ impl<'a> Evidence<'a> {
                 gets.entry((log.link(request.link).host, &key[..])).or_default().push(request);
             }
         }
-        Self { log, conditions, has_peers, history, sends, gets, waits }
+        Self { log, fleet: &world.fleet, conditions, has_peers, history, sends, gets, waits }
     }
 
-    /// Any client may read what another wrote.
+    /// Any client may read what another wrote, and all share the bandwidth.
     fn has_large_values(&self) -> bool {
-        self.history.clients.iter().any(|client| client.large)
+        self.conditions.bandwidth.is_some()
     }
 
     fn sends(&self, op: &Op) -> &[&'a Request] {
@@ -204,6 +233,15 @@ impl<'a> Evidence<'a> {
 
     fn host(&self, request: &Request) -> HostId {
         self.log.link(request.link).host
+    }
+
+    fn node(&self, request: &Request) -> NodeId {
+        self.log.link(request.link).node
+    }
+
+    /// Whether the client had begun to close by `at`.
+    fn was_closed(&self, host: HostId, at: Stamp) -> bool {
+        self.history.closed.get(&host).is_some_and(|&closed| closed < at)
     }
 
     /// Fails, showing `op` from the start of its call until the last that was heard of it.
