@@ -1,8 +1,9 @@
-//! A scratch write, which makes a `WAIT` cover all that the server has done so far.
+//! Commands that make a `WAIT` cover all that the server has done so far.
 //!
-//! From Redis 7.2 on, `WAIT` covers only what its connection's own commands were seen to replicate.
-//! That leaves out a pop that was served while it was blocked, and a repeated write that found nothing
-//! left to change. No command moves the mark without writing, so a key is set and deleted at once.
+//! `WAIT` waits for a mark that its connection's own commands move. A pop that is served while it is
+//! blocked does not move it. Before Redis 7.2, any later command does. From then on only a write that
+//! changes something does, which also leaves out a repeated write with nothing left to change. So a
+//! scratch key is set and deleted at once.
 
 use alloc::{format, vec::Vec};
 
@@ -28,17 +29,30 @@ pub(in crate::engine) struct Fence {
     key: Vec<u8>,
     /// Its slot is only being imported.
     asking: bool,
-    is_scripted: bool,
+    form: Form,
     tries: u8,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Form {
+    /// A `WAIT` for no replica, which whoever may `WAIT` is allowed.
+    Keyless,
+    Plain,
+    Scripted,
+}
+
 impl Fence {
+    /// One for a server on which any command moves the mark.
+    pub(super) fn keyless() -> Self {
+        Self { key: Vec::new(), asking: false, form: Form::Keyless, tries: 0 }
+    }
+
     /// One for a node that has served `key`, and `owns` some slots. Its name starts with that key, so
     /// that the same ACL pattern allows it.
     pub(in crate::engine) fn near(key: &[u8], owns: impl Fn(Slot) -> bool, entropy: u32) -> Self {
         let (slot, prefix) = (Slot::of(key), &key[..key.len().min(MAX_PREFIX)]);
         let key = name(prefix, |it| it == slot || owns(it), entropy);
-        Self { asking: !owns(Slot::of(&key)), key, is_scripted: false, tries: 0 }
+        Self { asking: !owns(Slot::of(&key)), key, form: Form::Plain, tries: 0 }
     }
 
     /// What to try after a server has refused it with `code`, if anything.
@@ -51,7 +65,7 @@ impl Fence {
         self.tries += 1;
         match code {
             _ if self.tries >= MAX_TRIES => return None,
-            "OOM" if !self.is_scripted => self.is_scripted = true,
+            "OOM" if self.form == Form::Plain => self.form = Form::Scripted,
             "ASK" | "MOVED" | "TRYAGAIN" => {
                 let moving = Slot::of(&self.key);
                 self.key = name(b"", |it| it != moving && owns(it), entropy);
@@ -65,10 +79,13 @@ impl Fence {
     /// Its commands, and which of them has to succeed.
     pub(super) fn commands(&self) -> (Vec<Command>, usize) {
         let key = &self.key[..];
-        let writes = match self.is_scripted {
-            true => Vec::from([cmd("EVAL").arg(SCRIPT).arg(1).arg(key)]),
+        let writes = match self.form {
+            Form::Keyless => Vec::from([cmd("WAIT").args([0, 1])]),
+            Form::Scripted => Vec::from([cmd("EVAL").arg(SCRIPT).arg(1).arg(key)]),
             // It expires, in case the connection ends between the two.
-            false => Vec::from([cmd("SET").arg(key).args(["", "PX", "1000"]), cmd("DEL").arg(key)]),
+            Form::Plain => {
+                Vec::from([cmd("SET").arg(key).args(["", "PX", "1000"]), cmd("DEL").arg(key)])
+            }
         };
         let ask = |write| self.asking.then(|| cmd("ASKING")).into_iter().chain([write]);
         (writes.into_iter().flat_map(ask).collect(), self.asking.into())

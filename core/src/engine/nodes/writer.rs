@@ -33,7 +33,7 @@ pub(in crate::engine) struct Writer<'a> {
 /// What a writer needs for writes that are to be confirmed.
 pub(super) struct Rounds<'a> {
     pub(super) confirmer: &'a mut Option<Box<Confirmer>>,
-    pub(super) needs_fences: bool,
+    pub(super) needs_scratch_keys: bool,
     pub(super) purpose: Purpose,
 }
 
@@ -140,7 +140,7 @@ impl Writer<'_> {
         deadline: Instant,
         fence: Option<impl FnOnce() -> Fence>,
     ) -> bool {
-        let fence = fence.filter(|_| self.rounds.needs_fences);
+        let fence = fence.filter(|_| self.rounds.needs_scratch_keys);
         let confirmer = self.rounds.confirmer.get_or_insert_default();
         let trial = Trial { quorum, is_fenced: fence.is_some() };
         if confirmer.has_passed(trial) || self.session.is_queueing() {

@@ -23,8 +23,8 @@ impl Link {
         self.is_confirming() && self.is_queueing() && self.queue.is_empty() && is_answered()
     }
 
-    /// Before Redis 7.2, `WAIT` covers all that the server had run by the connection's last command.
-    pub(in crate::engine::nodes) fn needs_fences(&self) -> bool {
+    /// Whether only a write moves the mark that `WAIT` waits for.
+    pub(in crate::engine::nodes) fn needs_scratch_keys(&self) -> bool {
         self.open().and_then(|open| open.identity.version).is_none_or(|version| version >= (7, 2))
     }
 

@@ -84,7 +84,7 @@ impl Link {
         let needs_check = self.connection().is_some_and(Connection::is_unproven)
             && !self.queue.is_repeatable()
             && self.takes_pings();
-        let needs_fences = self.needs_fences();
+        let needs_scratch_keys = self.needs_scratch_keys();
         let State::Open(open) = &mut self.state else { return };
         let Open { connection, session, confirmer, .. } = &mut **open;
         if needs_check {
@@ -95,7 +95,7 @@ impl Link {
         let control_bytes = out.len();
         if connection.accepts_requests() && !is_held {
             let importing = matches!(self.role, LinkRole::Leased { asking: true, .. });
-            let rounds = Rounds { confirmer, needs_fences, purpose: self.role.purpose() };
+            let rounds = Rounds { confirmer, needs_scratch_keys, purpose: self.role.purpose() };
             let link = (&mut self.queue, session, rounds);
             fill(&mut Writer::new(connection, link, importing, out, cx));
         }

@@ -34,10 +34,12 @@ impl Node {
         quorum: Quorum,
         may_block: bool,
     ) -> FenceNeed {
-        match self.links[key].needs_fences() {
-            true if may_block => FenceNeed::Required,
-            true if self.doubts.contains_key(&quorum) => FenceNeed::Wanted,
-            _ => FenceNeed::None,
+        if may_block {
+            FenceNeed::Required
+        } else if self.links[key].needs_scratch_keys() && self.doubts.contains_key(&quorum) {
+            FenceNeed::Wanted
+        } else {
+            FenceNeed::None
         }
     }
 
@@ -48,8 +50,9 @@ impl Node {
         waiter: Waiter,
         fence: impl FnOnce() -> Fence,
     ) {
+        let needs_key = self.links[key].needs_scratch_keys();
         if let Some(confirmer) = self.links[key].confirmer_mut() {
-            confirmer.push(waiter, fence);
+            confirmer.push(waiter, || if needs_key { fence() } else { Fence::keyless() });
         }
     }
 

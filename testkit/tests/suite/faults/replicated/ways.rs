@@ -165,6 +165,27 @@ fn a_pop_that_was_served_while_blocked_waits_on_every_server() {
 }
 
 #[test]
+fn a_pop_waits_although_its_replica_has_all_that_came_before_it_was_served() {
+    for flavour in Flavour::ALL {
+        let (primary, replica) = pair(Server::builder().flavour(flavour));
+        let client = connect(replicated(&primary.url()));
+        let popped = thread::scope(|scope| {
+            let pop = scope.spawn(|| client.blpop::<String>("jobs", Wait::Forever).done());
+            wait_until("the pop blocks", || {
+                primary.clients().iter().any(|it| it["cmd"] == "blpop")
+            });
+            wait_for_acks(&primary, 1);
+            let serve = || {
+                primary.run("RPUSH jobs job");
+                pop.join().unwrap()
+            };
+            held_back(&client, &replica, serve, || replica.thaw())
+        });
+        assert_eq!(popped.unwrap().unwrap().1, "job", "{flavour:?}");
+    }
+}
+
+#[test]
 fn a_pop_is_confirmed_on_a_server_that_is_out_of_memory() {
     let (primary, replica) = pair(Server::builder().flavour(Flavour::Valkey91));
     primary.run("RPUSH jobs job");
