@@ -74,9 +74,11 @@ fn clashes(evidence: &Evidence<'_>, call: &Call, op: &Op) -> bool {
     })
 }
 
-/// An outcome is unknown only if the command was written, at least in part, and not answered.
+/// A write's outcome is unknown only if it was written, at least in part, and not answered. A read
+/// can always be repeated, so its outcome harms nobody.
 pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
-    op.error().filter(|error| error.outcome() == Outcome::Unknown)?;
+    let writes = op.writes || call.is_transaction();
+    op.error().filter(|error| writes && error.outcome() == Outcome::Unknown)?;
     // A reply can be read after the deadline, while the caller's thread has yet to run.
     let is_too_late = |at: Stamp| at > call.ended || at.time + call.stalled >= call.deadline();
     let is_unanswered = |send: &Request| {
@@ -84,12 +86,7 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
         opening(evidence, call, send).written < call.ended
             && last.and_then(|last| settled(evidence, last)).is_none_or(is_too_late)
     };
-    // A stalled read is repeated elsewhere, and a late refusal of its first copy is not awaited.
-    let was_overtaken = |pair: &[&Request]| pair[0].read.is_none_or(|at| at > pair[1].written);
-    let in_doubt = |op: &Op| {
-        let sends = evidence.attempts(call, op);
-        !op.writes && sends.windows(2).any(was_overtaken) || sends.into_iter().any(is_unanswered)
-    };
+    let in_doubt = |op: &Op| evidence.sends(op).iter().copied().any(is_unanswered);
     let earned = match call.kind {
         Kind::CheckAndSet(_) => true,
         _ if stopped_halfway(evidence, op) => true,
@@ -98,10 +95,7 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
         Kind::Split => call.ops.iter().any(in_doubt),
         _ => in_doubt(op),
     };
-    // With a cache, a call may join a fetch that an earlier one began.
-    let from =
-        if call.client.cached && op.token.is_none() { Stamp::default() } else { call.started };
-    (!earned && cut_short(evidence, call.client.host, from..call.ended) == 0)
+    (!earned && cut_short(evidence, call.client.host, call.started..call.ended) == 0)
         .then(|| "was reported as unknown, though no send of it went unanswered".into())
 }
 
