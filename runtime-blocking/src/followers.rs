@@ -7,9 +7,9 @@ use std::cell::RefCell;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
 
-use crate::futex::Futex;
+use super::futex::Futex;
+use crate::sys::{Instant, thread_local};
 
 /// So many groups are kept while they are empty, so that a steady load allocates none.
 const KEPT_GROUPS: usize = (256 / Futex::FLAGS.count_ones()) as usize;
@@ -148,48 +148,50 @@ pub(crate) fn batch_wakes<T>(work: impl FnOnce() -> T) -> T {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::{panic::catch_unwind, thread};
+crate::sys::unit_tests!(
+    mod tests {
+        use std::{panic::catch_unwind, thread};
 
-    use super::*;
+        use super::*;
 
-    #[test]
-    fn places_are_reused_with_their_wakes_forgotten_and_a_crowds_are_given_back() {
-        let mut followers = Followers::default();
-        let mut crowd = Vec::from_iter((0..1000).map(|_| followers.add()));
-        crowd.iter().for_each(Follower::wake);
-        assert!(followers.find_sleeping().is_none());
+        #[test]
+        fn places_are_reused_with_their_wakes_forgotten_and_a_crowds_are_given_back() {
+            let mut followers = Followers::default();
+            let mut crowd = Vec::from_iter((0..1000).map(|_| followers.add()));
+            crowd.iter().for_each(Follower::wake);
+            assert!(followers.find_sleeping().is_none());
 
-        let place = |it: &Follower| (it.group, it.flag);
-        let leaver = crowd.swap_remove(500);
-        followers.remove(leaver.clone());
-        crowd.push(followers.add());
-        assert_eq!(followers.find_sleeping().as_ref().map(place), Some(place(&leaver)));
+            let place = |it: &Follower| (it.group, it.flag);
+            let leaver = crowd.swap_remove(500);
+            followers.remove(leaver.clone());
+            crowd.push(followers.add());
+            assert_eq!(followers.find_sleeping().as_ref().map(place), Some(place(&leaver)));
 
-        crowd.into_iter().for_each(|it| followers.remove(it));
-        assert_eq!((followers.groups.len(), followers.first_open), (KEPT_GROUPS, 0));
+            crowd.into_iter().for_each(|it| followers.remove(it));
+            assert_eq!((followers.groups.len(), followers.first_open), (KEPT_GROUPS, 0));
+        }
+
+        #[test]
+        fn a_batch_wakes_all_of_its_followers_and_no_others_even_if_it_panics() {
+            let mut followers = Followers::default();
+            let (even, odd): (Vec<_>, Vec<_>) =
+                (0..40).map(|_| (followers.add(), followers.add())).unzip();
+            thread::scope(|scope| {
+                let sleep = |it: &Follower| {
+                    let it = it.clone();
+                    scope.spawn(move || it.sleep(None))
+                };
+                let [woken, others] = [&even, &odd].map(|it| Vec::from_iter(it.iter().map(sleep)));
+                let work = || {
+                    even.iter().for_each(Follower::wake);
+                    panic!("in the driver")
+                };
+                assert!(catch_unwind(|| batch_wakes(work)).is_err());
+                woken.into_iter().for_each(|it| it.join().unwrap());
+                let ended = others.iter().filter(|it| it.is_finished()).count();
+                odd.iter().for_each(Follower::wake);
+                assert_eq!(ended, 0);
+            });
+        }
     }
-
-    #[test]
-    fn a_batch_wakes_all_of_its_followers_and_no_others_even_if_it_panics() {
-        let mut followers = Followers::default();
-        let (even, odd): (Vec<_>, Vec<_>) =
-            (0..40).map(|_| (followers.add(), followers.add())).unzip();
-        thread::scope(|scope| {
-            let sleep = |it: &Follower| {
-                let it = it.clone();
-                scope.spawn(move || it.sleep(None))
-            };
-            let [woken, others] = [&even, &odd].map(|it| Vec::from_iter(it.iter().map(sleep)));
-            let work = || {
-                even.iter().for_each(Follower::wake);
-                panic!("in the driver")
-            };
-            assert!(catch_unwind(|| batch_wakes(work)).is_err());
-            woken.into_iter().for_each(|it| it.join().unwrap());
-            let ended = others.iter().filter(|it| it.is_finished()).count();
-            odd.iter().for_each(Follower::wake);
-            assert_eq!(ended, 0);
-        });
-    }
-}
+);

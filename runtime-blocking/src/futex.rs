@@ -10,11 +10,11 @@ pub(crate) use portable::Futex;
 #[cfg(target_os = "linux")]
 mod linux {
     use std::num::NonZeroU32;
-    use std::sync::atomic::AtomicU32;
     use std::time::Duration;
 
-    use rustix::thread::futex::{self, Flags};
-    use rustix::time::{ClockId, clock_gettime};
+    use crate::sys::AtomicU32;
+    use crate::sys::rustix::thread::futex::{self, Flags};
+    use crate::sys::rustix::time::{ClockId, clock_gettime};
 
     #[derive(Default)]
     pub(crate) struct Futex(AtomicU32);
@@ -43,13 +43,13 @@ mod linux {
 }
 
 #[cfg(any(test, not(target_os = "linux")))]
-mod portable {
+pub(crate) mod portable {
     use std::num::NonZeroU32;
-    use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-    use std::sync::{Condvar, Mutex};
+    use std::sync::atomic::Ordering::SeqCst;
     use std::time::Duration;
 
     use crate::lock;
+    use crate::sys::{AtomicU32, Condvar, Mutex};
 
     #[derive(Default)]
     pub(crate) struct Futex {
@@ -83,39 +83,41 @@ mod portable {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::num::NonZeroU32;
-    use std::sync::atomic::Ordering::SeqCst;
-    use std::thread;
-    use std::time::Duration;
+crate::sys::unit_tests!(
+    mod tests {
+        use std::num::NonZeroU32;
+        use std::sync::atomic::Ordering::SeqCst;
+        use std::thread;
+        use std::time::Duration;
 
-    macro_rules! no_wake_is_lost {
-        ($name:ident, $futex:ty) => {
-            #[test]
-            fn $name() {
-                let (futex, flag) = (<$futex>::default(), NonZeroU32::MIN);
-                assert_eq!(<$futex>::FLAGS & flag.get(), flag.get());
-                futex.wait(0, flag, Some(Duration::from_millis(1)));
-                futex.wait(1, flag, Some(Duration::MAX));
-                // Two threads count in turn.
-                let count = |parity| {
-                    for turn in (parity..2000).step_by(2) {
-                        while turn > 0 && futex.word().load(SeqCst) != turn {
-                            futex.wait(turn - 1, flag, None);
+        macro_rules! no_wake_is_lost {
+            ($name:ident, $futex:ty) => {
+                #[test]
+                fn $name() {
+                    let (futex, flag) = (<$futex>::default(), NonZeroU32::MIN);
+                    assert_eq!(<$futex>::FLAGS & flag.get(), flag.get());
+                    futex.wait(0, flag, Some(Duration::from_millis(1)));
+                    futex.wait(1, flag, Some(Duration::MAX));
+                    // Two threads count in turn.
+                    let count = |parity| {
+                        for turn in (parity..2000).step_by(2) {
+                            while turn > 0 && futex.word().load(SeqCst) != turn {
+                                futex.wait(turn - 1, flag, None);
+                            }
+                            futex.word().fetch_add(1, SeqCst);
+                            futex.wake(flag);
                         }
-                        futex.word().fetch_add(1, SeqCst);
-                        futex.wake(flag);
-                    }
-                };
-                thread::scope(|scope| {
-                    scope.spawn(|| count(0));
-                    count(1);
-                });
-                assert_eq!(futex.word().load(SeqCst), 2000);
-            }
-        };
-    }
+                    };
+                    thread::scope(|scope| {
+                        scope.spawn(|| count(0));
+                        count(1);
+                    });
+                    assert_eq!(futex.word().load(SeqCst), 2000);
+                }
+            };
+        }
 
-    no_wake_is_lost!(no_wake_is_lost_on_this_system, super::Futex);
-    no_wake_is_lost!(no_wake_is_lost_without_a_futex, super::portable::Futex);
-}
+        no_wake_is_lost!(no_wake_is_lost_on_this_system, super::Futex);
+        no_wake_is_lost!(no_wake_is_lost_without_a_futex, super::portable::Futex);
+    }
+);

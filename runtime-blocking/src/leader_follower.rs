@@ -7,18 +7,19 @@
 
 use std::cell::Cell;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fmt, io, mem};
 
 use slotwise_core::handle::BoxFuture;
 
-use crate::followers::{Follower, Followers, batch_wakes};
+use super::followers::{Follower, Followers, batch_wakes};
 use crate::lock;
 use crate::reactor::{Reactor, Registry};
+use crate::sys::thread::{self, Thread};
+use crate::sys::{AtomicBool, Instant, Mutex, MutexGuard, thread_local};
 
 /// How often the background thread checks whether calls have stopped. Pushes and timers wait for up
 /// to two ticks after the last call, and a shorter tick would take more CPU from busy callers.
@@ -26,8 +27,9 @@ const TICK: Duration = Duration::from_millis(5);
 
 /// For this many ticks without a caller (a second), the background thread only polls the reactor,
 /// and leaves it free. After that it leads without a break, so that an idle client does not keep
-/// waking. Taking over from it makes a call to a local server about 15% slower.
-const IDLE_TICKS: u32 = 200;
+/// waking. Taking over from it makes a call to a local server about 15% slower. The model
+/// checker waits for fewer, since it would pass through them all in each schedule.
+const IDLE_TICKS: u32 = if cfg!(test) { 3 } else { 200 };
 
 /// The threads that share one engine's reactor.
 pub(crate) struct LeaderFollower {
@@ -292,24 +294,26 @@ impl Wake for ThreadWaker {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::future::poll_fn;
+crate::sys::unit_tests!(
+    mod tests {
+        use std::future::poll_fn;
 
-    use super::*;
+        use super::*;
 
-    /// An address map runs on the leader's thread, and may call another client.
-    #[test]
-    fn a_call_made_while_a_thread_waits_does_not_take_its_wake() {
-        let mut polls = 0;
-        let outer = poll_fn(|_| {
-            polls += 1;
-            if polls == 1 { Poll::Pending } else { Poll::Ready(()) }
-        });
-        poll_until(outer, None, |waker| {
-            waker.woken.store(true, SeqCst);
-            assert_eq!(park_on(async { 7 }, Duration::MAX), Some(7));
-            assert!(waker.is_woken());
-        });
-        assert_eq!(polls, 2);
+        /// An address map runs on the leader's thread, and may call another client.
+        #[test]
+        fn a_call_made_while_a_thread_waits_does_not_take_its_wake() {
+            let mut polls = 0;
+            let outer = poll_fn(|_| {
+                polls += 1;
+                if polls == 1 { Poll::Pending } else { Poll::Ready(()) }
+            });
+            poll_until(outer, None, |waker| {
+                waker.woken.store(true, SeqCst);
+                assert_eq!(park_on(async { 7 }, Duration::MAX), Some(7));
+                assert!(waker.is_woken());
+            });
+            assert_eq!(polls, 2);
+        }
     }
-}
+);

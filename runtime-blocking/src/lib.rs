@@ -35,6 +35,7 @@ mod handles;
 mod leader_follower;
 mod reactor;
 mod runtime;
+mod sys;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,18 +1,18 @@
 //! An event loop on `mio` with a single task, the engine's driver.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{future::poll_fn, io};
 
-use mio::event::{Event, Source};
-use mio::{Events, Interest, Token};
 use slotwise_core::handle::BoxFuture;
 
 use crate::lock;
+use crate::sys::mio::event::{Event, Source};
+use crate::sys::mio::{self, Events, Interest, Token};
+use crate::sys::{AtomicBool, AtomicUsize, Instant, Mutex};
 
 /// The token of the `mio::Waker`. Sockets and timers count up from it.
 const INTERRUPT: Token = Token(0);
