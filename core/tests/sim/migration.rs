@@ -146,3 +146,22 @@ fn a_scan_finds_a_key_whose_slot_moves_on_and_starts_back() {
         Ok(())
     });
 }
+
+#[test]
+fn a_value_that_was_read_by_following_an_ask_is_not_cached() {
+    on_cluster(async |sim, writer| {
+        let reader = sim.connect("redis://seed.sim?cache=true").await?;
+        writer.call::<()>(line("SET {b}x old")).await?;
+        let target = &sim.nodes()[1];
+        let migration = target.import("{b}");
+        migration.move_key("{b}x");
+        assert_eq!(reader.call::<String>(line("GET {b}x")).await?, "old");
+
+        target.kill_connections();
+        sim.sleep(ms(50)).await;
+        writer.call::<()>(line("SET {b}x new")).await?;
+        assert_eq!(reader.call::<String>(line("GET {b}x")).await?, "new");
+        migration.finish();
+        Ok(())
+    });
+}

@@ -56,6 +56,11 @@ impl Terms {
         wait_replicas: 0,
     };
 
+    /// The same number of replicas, and a timeout that may pass before they have the write.
+    pub(super) fn hastily(self, timeout: Duration) -> Self {
+        Self { timeout, ..self.patiently() }
+    }
+
     /// The same number of replicas, and otherwise the defaults.
     pub(super) fn patiently(self) -> Self {
         Self { wait_replicas: self.wait_replicas, ..Self::DEFAULT }

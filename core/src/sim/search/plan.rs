@@ -160,6 +160,10 @@ impl Plan {
         if clients[0].large || crowd.is_some() {
             (conditions.bandwidth, conditions.window) = (Some(BANDWIDTH), 64 << 10);
         }
+        let faults = faults(rng, shape);
+        if faults.contains(&Fault::EmptyReplica) && !clients[0].cached {
+            clients[0].read_from = ReadFrom::PreferReplicas;
+        }
         for client in &mut clients {
             if replicas > 0 && one_in(rng, 2) {
                 client.wait_replicas = rng.u32(1..=replicas as u32);
@@ -173,7 +177,7 @@ impl Plan {
             conditions,
             length: millis(rng, 500..7000),
             tags: (0..rng.u8(1..=4)).map(|index| format!("{}{index}", rng.lowercase())).collect(),
-            faults: faults(rng, shape),
+            faults,
             drill: one_in(rng, 6).then(|| pick(rng, &drills)),
             longest_calm: Duration::from_millis(pick(rng, &[150, 300, 1000, 1000, 3000, 9000])),
             specialists,
@@ -285,7 +289,8 @@ impl Settings {
             step_budget: pick(rng, &[Some(1), Some(3), None, None]),
             rotates: one_in(rng, 6) && !full_pool,
             wait_replicas: 0,
-            refresh_interval: None,
+            // So that slot maps are on their way when slots move.
+            refresh_interval: one_in(rng, 4).then_some(Duration::from_millis(600)),
         }
     }
 

@@ -3,6 +3,7 @@
 use super::caller::{Caller, Terms};
 use super::history::LoneWait;
 use super::ops::{LARGE_VALUE, key};
+use crate::sim::chaos::millis;
 use crate::sim::lock;
 use crate::{Options, cmd};
 
@@ -32,7 +33,9 @@ impl Caller {
     pub(super) async fn claim(&mut self, terms: Terms) {
         let key = key(&self.tag(), &format!("claim{}", self.token().0));
         let first = self.write("SETNX", key.clone());
-        if self.single(first, terms).await.is_none() {
+        let haste = terms.hastily(millis(&mut self.rng, 1..20));
+        let first_terms = if self.rng.bool() { haste } else { terms };
+        if self.single(first, first_terms).await.is_none() {
             let second = self.write("SETNX", key);
             self.single(second, terms.patiently()).await;
         }

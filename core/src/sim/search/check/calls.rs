@@ -16,9 +16,12 @@ const LARGE_CALL: usize = 64 << 10;
 /// A few round trips and a dial on a slow link, and far less than its large values take together.
 const UNHINDERED: Duration = Duration::from_millis(200);
 
+/// How soon closing ends a blocking command.
+const CLOSING: Duration = Duration::from_millis(1500);
+
 pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
     type Test = fn(&Evidence<'_>, &Call, &Op) -> Option<String>;
-    const TESTS: [(Rule, Test); 19] = [
+    const TESTS: [(Rule, Test); 21] = [
         (Rule::NeverTwice, repeated),
         (Rule::RightReply, misreported),
         (Rule::Confirmed, durability::not_confirmed),
@@ -33,6 +36,8 @@ pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
         (Rule::InOrder, order::ran_late),
         (Rule::InOrder, order::was_overtaken),
         (Rule::Closes, lost_to_close),
+        (Rule::Closes, outlasted_close),
+        (Rule::OneDeadline, overspent),
         (Rule::Atomic, torn),
         (Rule::Blocking, left_blocked),
         (Rule::Gentle, hammered),
@@ -231,6 +236,22 @@ fn lost_to_close(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String
     op.error().filter(|error| error.kind() == ErrorKind::Closed && call.sheltered)?;
     let taken = evidence.runs(op).filter_map(Request::run).find(|run| run.offset.is_some())?;
     Some(format!("took {}, which was lost when its client closed", brief(&taken.reply)))
+}
+
+fn outlasted_close(evidence: &Evidence<'_>, call: &Call, _: &Op) -> Option<String> {
+    let closed = evidence.history.closed.get(&call.client.host)?;
+    let taken = call.ended.time.saturating_sub(closed.time);
+    (matches!(call.kind, Kind::Blocking(_)) && call.sheltered && taken > CLOSING)
+        .then(|| format!("went on blocking for {taken:?} after its client began to close"))
+}
+
+/// Each of these refusals costs an attempt, whatever came between them.
+fn overspent(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let (_, earlier) = evidence.sends(op).split_last()?;
+    let spent =
+        earlier.iter().filter(|it| matches!(it.refusal(), Some("MOVED" | "NOAUTH"))).count();
+    (spent >= call.client.max_attempts && matches!(call.kind, Kind::Single | Kind::Pipeline))
+        .then(|| format!("was sent again after {spent} attempts"))
 }
 
 /// Waiting for a recovery costs no attempts, but must be done with a backoff.

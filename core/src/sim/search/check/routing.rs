@@ -21,7 +21,10 @@ pub(super) fn check(evidence: &Evidence<'_>, client: &Profile) -> Verdict {
     let mut sends: Vec<Send<'_>> = sends.collect();
     sends.sort_by_key(|(.., send)| send.written);
     for &(call, op, lesson) in &sends {
-        let Some(learnt) = lesson.read.filter(|&at| at < call.ended) else { continue };
+        let Some(learnt) = lesson.read.filter(|&at| at < call.ended && at.time < call.deadline())
+        else {
+            continue;
+        };
         // A read that has been repeated no longer heeds its first copy.
         let is_superseded = |it: &&Request| {
             (lesson.written..learnt).contains(&it.written) && it.written != lesson.written
