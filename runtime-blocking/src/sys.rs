@@ -1,6 +1,6 @@
 //! Everything through which the threads that share a reactor affect each other.
 //!
-//! `tests/model` compiles `leader_follower`, `followers`, `futex` and `reactor` again, against a `sys`
+//! `tests/schedules` compiles `leader_follower`, `followers`, `futex` and `reactor` again, against a `sys`
 //! whose threads a model checker schedules. So those modules must take these items from here: the
 //! checker cannot see a lock or an atomic that comes straight from `std`.
 
@@ -15,7 +15,7 @@ pub(crate) use ::mio;
 #[cfg(target_os = "linux")]
 pub(crate) use ::rustix;
 
-/// Marks tests that need real threads, so that `tests/model` can leave them out.
+/// Marks tests that need real threads, so that `tests/schedules` can leave them out.
 #[cfg(test)]
 macro_rules! unit_tests {
     ($tests:item) => {
