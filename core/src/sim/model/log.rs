@@ -100,6 +100,14 @@ impl Request {
         self.args[0] == name.as_bytes()
     }
 
+    /// Whether a client would take it for a write.
+    pub(crate) fn is_write(&self) -> bool {
+        let name = String::from_utf8_lossy(&self.args[0]);
+        self.is("MULTI")
+            || self.is("PUBLISH")
+            || self.key().is_some() && !crate::cmd(&*name).spec().is_read()
+    }
+
     /// Its first key or sharded channel.
     pub(crate) fn key(&self) -> Option<&Bytes> {
         server::first_key(&self.args)

@@ -1,5 +1,6 @@
 //! What must come right by itself once the faults are over.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::caller::Caller;
@@ -7,19 +8,36 @@ use super::check::{Rule, Verdict, Violation};
 use super::history::Token;
 use super::listener::Listener;
 use crate::Value;
-use crate::sim::model::{Effect, HostId, NodeId, World};
+use crate::sim::model::{Effect, HostId, Log, NodeId, World};
 use crate::sim::{Sim, Task};
 
 /// A second to notice silence, and time for a dial that was lost to run out.
 pub(super) const RESUME: Duration = Duration::from_millis(3500);
 /// Each node that has left its address may be asked for the slot map, in vain, before one that has not.
 const PER_RELOCATION: Duration = Duration::from_millis(1200);
+/// For how long the client keeps a connection that seems to be paused.
+const PATIENCE: Duration = Duration::from_secs(4);
 /// A subscriber sends nothing, so only a ping can show that its connection is dead.
 pub(super) const RESUBSCRIBE: Duration = Duration::from_secs(25);
 pub(super) const RETRY: Duration = Duration::from_millis(250);
 
 pub(super) fn allowance(sim: &Sim) -> Duration {
-    RESUME + PER_RELOCATION * sim.with(|world| world.env.log.relocations).min(4)
+    let patience =
+        if sim.with(|world| mimics_pause(&world.env.log)) { PATIENCE } else { Duration::ZERO };
+    RESUME + patience + PER_RELOCATION * sim.with(|world| world.env.log.relocations).min(4)
+}
+
+/// Whether a client has had a write go unanswered, and then the first on a newer connection to that node.
+fn mimics_pause(log: &Log) -> bool {
+    let (mut written, mut stalls) = (BTreeSet::new(), BTreeMap::new());
+    log.requests.iter().filter(|it| it.is_write()).any(|write| {
+        let (link, is_first) = (log.link(write.link), written.insert(write.link));
+        let is_late =
+            write.read.is_none_or(|at| at.time >= write.written.time + Duration::from_secs(1));
+        is_late
+            && *stalls.entry((link.host, link.node)).or_insert(write.written) < link.opened
+            && is_first
+    })
 }
 
 /// Every key must take a write again, on its true primary.
@@ -28,7 +46,7 @@ pub(super) fn probes(client: &Caller) -> impl Iterator<Item = Task<Verdict>> {
         let (mut caller, tag) = (client.fork(), tag.clone());
         client.sim.spawn(async move {
             let (sim, start) = (caller.sim.clone(), caller.sim.elapsed());
-            let limit = allowance(&sim);
+            let mut limit = allowance(&sim);
             while sim.elapsed() - start < limit {
                 let pause = sim.sleep(RETRY);
                 let written = caller.replicated_probe(&tag, RETRY).await;
@@ -36,6 +54,7 @@ pub(super) fn probes(client: &Caller) -> impl Iterator<Item = Task<Verdict>> {
                     return Ok(());
                 }
                 pause.await;
+                limit = allowance(&sim);
             }
             let detail = format!("writes to {{{tag}}} still fail {limit:?} after the last fault");
             Err(Violation::now(&sim, Rule::Heals, detail, Some(caller.profile.host), start))

@@ -181,12 +181,15 @@ fn hurt_by_others(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<Strin
         .then(|| format!("took {taken:?}, though nothing was wrong with its node"))
 }
 
-/// A small read may land behind a large reply, but is then repeated elsewhere, five times at most.
+/// A small read may land behind a large reply, but is then repeated elsewhere, once. A crowd may have
+/// used up the budget for that.
 fn held_up(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
     op.value()?;
     let is_lone_read = call.kind == Kind::Single && !op.writes && op.token.is_some();
     let sends = evidence.sends(op);
-    let is_direct = sends.len() < 6 && sends.iter().all(|it| it.refusal().is_none());
+    let is_direct = sends.len() < 2
+        && evidence.history.crowd == 0
+        && sends.iter().all(|it| it.refusal().is_none());
     let is_calm = evidence.log.notes.first().is_none_or(|(at, _)| *at > call.ended);
     let taken = call.taken();
     (call.client.large

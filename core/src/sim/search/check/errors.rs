@@ -40,7 +40,12 @@ pub(super) fn given_up_early(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
         ErrorKind::ConnectionLost => {
             let writes = op.writes || call.is_transaction();
             let in_doubt = writes && !call.at_least_once && error.outcome() == Outcome::Unknown;
-            in_doubt || spent()
+            // A stream read of which the socket took only a part is not in the log.
+            let is_unlogged = sends == 0
+                && !block.is_zero()
+                && error.outcome() == Outcome::Unknown
+                && cut_short(evidence, call.client.host, call.started..call.ended) > 0;
+            in_doubt || is_unlogged || spent()
         }
         ErrorKind::Server => error.code() == Some("WRONGTYPE") || spent(),
         ErrorKind::Redirect | ErrorKind::Auth => spent(),
