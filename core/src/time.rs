@@ -14,7 +14,7 @@ impl Instant {
     pub const ZERO: Self = Self(0);
 
     /// Where arithmetic saturates.
-    const NEVER: Self = Self(u64::MAX);
+    pub(crate) const NEVER: Self = Self(u64::MAX);
 }
 
 impl Add<Duration> for Instant {

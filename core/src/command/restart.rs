@@ -84,11 +84,12 @@ impl Command {
     /// A pop has done nothing while it is blocked. A module's command may have written, and a `WAIT`
     /// would speak for nothing on another connection.
     pub(crate) fn may_act_before_blocking(&self) -> bool {
-        let is_known = matches!(
-            self.spec().block,
-            Block::LastSeconds | Block::FirstSeconds | Block::StreamOption
-        );
-        !is_known && !self.spec().is_read()
+        !self.has_block_time() && !self.spec().is_read()
+    }
+
+    /// Whether it waits for data, and says for how long in an argument that the client can find.
+    pub(crate) fn has_block_time(&self) -> bool {
+        matches!(self.spec().block, Block::LastSeconds | Block::FirstSeconds | Block::StreamOption)
     }
 
     /// The streams that a blocking `XREAD` reads from `$`, each with the position of that `$`.
@@ -125,9 +126,12 @@ impl Command {
 
     /// Has a blocking command block for `time`, or for a millisecond at least, since none means for ever.
     pub(crate) fn set_block_time(&mut self, time: Duration) {
-        let millis = time.as_micros().div_ceil(1000).max(1);
-        // Servers that round down would take 0.001 for zero.
-        let seconds = format!("{}.{:03}5", millis / 1000, millis % 1000);
+        let millis = if time == Duration::MAX { 0 } else { time.as_micros().div_ceil(1000).max(1) };
+        let seconds = match millis % 1000 {
+            0 => format!("{}", millis / 1000),
+            // Servers that round down would take 0.001 for zero.
+            rest => format!("{}.{rest:03}5", millis / 1000),
+        };
         let (position, text) = match self.spec().block {
             Block::LastSeconds => (Some(self.parts().len() - 1), seconds),
             Block::FirstSeconds => (Some(1), seconds),

@@ -59,6 +59,7 @@ pub struct Config {
     pub(crate) request_timeout: Duration,
     pub(crate) max_attempts: u32,
     pub(crate) silence_timeout: Duration,
+    pub(crate) block_slice: Duration,
     pub(crate) ping_interval: Duration,
     pub(crate) refresh_interval: Duration,
     pub(crate) retry: Retry,
@@ -144,6 +145,7 @@ impl Config {
             request_timeout: Duration::from_secs(5),
             max_attempts: 16,
             silence_timeout: Duration::from_secs(1),
+            block_slice: Duration::from_secs(1),
             ping_interval: Duration::from_secs(15),
             refresh_interval: Duration::from_secs(60),
             retry: Retry::AtMostOnce,
@@ -205,6 +207,9 @@ impl Config {
         max_attempts(attempts: u32);
         /// How long a node may owe a reply and say nothing before it is suspect. The default is 1 s.
         silence_timeout(timeout: Duration);
+        /// How long a blocking command blocks on a server at a time. It is then sent again, so that a
+        /// dead path or a new primary is noticed. Raise it where commands are billed. The default is 1 s.
+        block_slice(slice: Duration);
         /// How long a connection may idle before it is pinged. The default is 15 s.
         ping_interval(interval: Duration);
         /// How often the topology, or each server's role, is read when nothing seems wrong. The
@@ -285,6 +290,7 @@ impl Config {
             ("connect_timeout", self.connect_timeout.is_zero()),
             ("request_timeout", self.request_timeout.is_zero()),
             ("silence_timeout", self.silence_timeout.is_zero()),
+            ("block_slice", self.block_slice.is_zero()),
             ("ping_interval", self.ping_interval.is_zero()),
             ("refresh_interval", self.refresh_interval.is_zero()),
             ("credentials_interval", self.credentials_interval.is_zero()),

@@ -67,6 +67,7 @@ pub enum WhenDown {
 #[must_use]
 pub struct Options {
     pub(crate) timeout: Option<Duration>,
+    pub(crate) block_slice: Option<Duration>,
     pub(crate) retry: Option<Retry>,
     pub(crate) max_attempts: Option<u32>,
     pub(crate) read_from: Option<ReadFrom>,
@@ -87,6 +88,8 @@ impl Options {
     setters! {
         /// In place of [`Config::request_timeout`](super::Config::request_timeout).
         timeout(timeout: Duration) = Some(timeout);
+        /// In place of [`Config::block_slice`](super::Config::block_slice).
+        block_slice(slice: Duration) = Some(slice);
         /// In place of [`Config::retry`](super::Config::retry).
         retry(retry: Retry) = Some(retry);
         /// In place of [`Config::max_attempts`](super::Config::max_attempts).
@@ -112,6 +115,7 @@ impl Options {
     pub(crate) fn or(self, base: &Self) -> Self {
         Self {
             timeout: self.timeout.or(base.timeout),
+            block_slice: self.block_slice.or(base.block_slice),
             retry: self.retry.or(base.retry),
             max_attempts: self.max_attempts.or(base.max_attempts),
             read_from: self.read_from.or(base.read_from),
@@ -144,7 +148,8 @@ impl Pool {
     }
 
     setters! {
-        /// How many connections it may have, in use or idle. The default is 256.
+        /// How many connections blocking commands may use at once. Leases and other calls have as many
+        /// again, so that neither kind can starve the other. The default is 256.
         max_size(connections: usize);
         /// How many idle connections it keeps ready on each primary. The default is 0.
         min_idle(connections: usize);

@@ -13,7 +13,6 @@ pub(super) struct Liveness {
     state: State,
     silence: Duration,
     ping_interval: Duration,
-    replace_after: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,11 +22,9 @@ enum State {
     /// The peer owes a reply, and may take `block_time` longer than usual over it.
     Waiting { since: Instant, block_time: Duration },
     /// The same, with one extension, since the client itself was stalled when the time was up.
-    Extended { until: Instant },
+    Extended { since: Instant, until: Instant },
     /// The peer may be dead, or only running a slow script.
     Suspect { since: Instant, close_at: Instant },
-    /// New requests use another connection, and this one stays for its last caller.
-    Replaced { since: Instant, close_at: Instant },
 }
 
 /// What a silence calls for.
@@ -35,9 +32,9 @@ enum State {
 pub(crate) enum LivenessAction {
     Ping,
     /// Look for a successor, and write nothing more that would be left in doubt.
-    Suspect,
-    /// Give new requests another connection. Some caller still waits on this one.
-    Replace,
+    Suspect {
+        owed_since: Instant,
+    },
     /// Nobody is waiting any more.
     Close,
 }
@@ -51,7 +48,6 @@ impl Liveness {
             state: State::Idle { since: now },
             silence,
             ping_interval: config.ping_interval.min(limit),
-            replace_after: config.request_timeout,
         }
     }
 
@@ -74,7 +70,7 @@ impl Liveness {
     #[inline]
     pub(super) fn suspect_since(&self) -> Option<Instant> {
         match self.state {
-            State::Suspect { since, .. } | State::Replaced { since, .. } => Some(since),
+            State::Suspect { since, .. } => Some(since),
             State::Idle { .. } | State::Waiting { .. } | State::Extended { .. } => None,
         }
     }
@@ -83,9 +79,8 @@ impl Liveness {
         match self.state {
             State::Idle { since } => since + self.ping_interval,
             State::Waiting { since, block_time } => since + self.silence + block_time,
-            State::Extended { until } => until,
-            State::Suspect { since, close_at } => close_at.min(since + self.replace_after),
-            State::Replaced { close_at, .. } => close_at,
+            State::Extended { until, .. } => until,
+            State::Suspect { close_at, .. } => close_at,
         }
     }
 
@@ -101,22 +96,20 @@ impl Liveness {
         let (state, action) = match self.state {
             State::Idle { .. } => (State::Idle { since: now }, LivenessAction::Ping),
             // What the client did meanwhile, such as preparing a long pipeline, kept it from writing.
-            State::Waiting { .. } if now - self.poll_timeout() > STALL => {
+            State::Waiting { since, .. } if now - self.poll_timeout() > STALL => {
                 let until = now + self.silence.min(now - self.poll_timeout());
-                self.state = State::Extended { until };
+                self.state = State::Extended { since, until };
                 return None;
             }
-            State::Waiting { .. } | State::Extended { .. } => {
+            State::Waiting { since, .. } | State::Extended { since, .. } => {
                 // Even with nobody waiting, one short pause should not cost the connection.
                 let close_at = last_deadline().max(now + self.silence);
-                (State::Suspect { since: now, close_at }, LivenessAction::Suspect)
+                (
+                    State::Suspect { since: now, close_at },
+                    LivenessAction::Suspect { owed_since: since },
+                )
             }
-            State::Suspect { since, close_at } if now < close_at => {
-                (State::Replaced { since, close_at }, LivenessAction::Replace)
-            }
-            state @ (State::Suspect { .. } | State::Replaced { .. }) => {
-                (state, LivenessAction::Close)
-            }
+            state @ State::Suspect { .. } => (state, LivenessAction::Close),
         };
         self.state = state;
         Some(action)
@@ -133,6 +126,8 @@ impl Liveness {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const SUSPECT: LivenessAction = LivenessAction::Suspect { owed_since: Instant::ZERO };
 
     fn at(seconds: u64) -> Instant {
         Instant::ZERO + Duration::from_secs(seconds)
@@ -158,20 +153,7 @@ mod tests {
 
     #[test]
     fn a_suspect_is_kept_until_its_last_caller_gives_up() {
-        assert_eq!(
-            actions(Some(0), 5, 2),
-            [(1, LivenessAction::Suspect), (5, LivenessAction::Close)]
-        );
-    }
-
-    #[test]
-    fn one_long_deadline_does_not_keep_the_others_on_a_silent_connection() {
-        let expected = [
-            (1, LivenessAction::Suspect),
-            (6, LivenessAction::Replace),
-            (600, LivenessAction::Close),
-        ];
-        assert_eq!(actions(Some(0), 600, 3), expected);
+        assert_eq!(actions(Some(0), 5, 2), [(1, SUSPECT), (5, LivenessAction::Close)]);
     }
 
     #[test]
@@ -179,11 +161,11 @@ mod tests {
         let mut liveness = Liveness::new(at(0), &Config::new([]), false);
         liveness.handle_sent(at(0), || Duration::ZERO);
         let actions = [3, 6].map(|late| liveness.handle_timeout(at(late), || at(9)));
-        assert_eq!(actions, [None, Some(LivenessAction::Suspect)]);
+        assert_eq!(actions, [None, Some(SUSPECT)]);
     }
 
     #[test]
     fn a_blocking_command_is_not_silence() {
-        assert_eq!(actions(Some(30), 35, 1), [(31, LivenessAction::Suspect)]);
+        assert_eq!(actions(Some(30), 35, 1), [(31, SUSPECT)]);
     }
 }

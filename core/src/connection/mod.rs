@@ -34,6 +34,7 @@ pub(crate) struct Connection<T> {
     phase: Phase,
     decoder: Decoder,
     liveness: Liveness,
+    unblocking: Unblocking,
     /// Only under TLS.
     coalescer: Option<Coalescer>,
     fifo: VecDeque<InFlight<T>>,
@@ -44,9 +45,10 @@ pub(crate) struct Connection<T> {
     after_handshake: Vec<Command>,
     /// What went wrong in the transaction whose replies are coming in.
     abort: Option<TransactionError>,
-    unblocking: Unblocking,
     /// How long the socket's unwritten remainder was when it last blocked.
     unwritten: usize,
+    /// A command that may have blocked has been answered since the last [nudge](Self::nudge).
+    has_unblocked: bool,
 }
 
 #[derive(Debug)]
@@ -162,14 +164,15 @@ impl<T: Copy> Connection<T> {
                 config,
                 purpose == Purpose::Shared && config.cache.is_some(),
             ),
+            unblocking: Unblocking::Believed,
             coalescer: encrypted.then(Coalescer::default),
             fifo: VecDeque::new(),
             bytes_in_flight: 0,
             control,
             after_handshake: Vec::new(),
             abort: None,
-            unblocking: Unblocking::Believed,
             unwritten: 0,
+            has_unblocked: false,
         }
     }
 
@@ -205,6 +208,11 @@ impl<T: Copy> Connection<T> {
     #[inline]
     pub(crate) fn next_reply(&self) -> Option<(T, u64)> {
         Some((self.fifo.front()?.owner?, self.decoder.announced()))
+    }
+
+    /// Whether it owes no reply, and has no command of its own to send.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.fifo.is_empty() && self.control.is_empty()
     }
 
     pub(crate) fn has_control_commands(&self) -> bool {
@@ -252,7 +260,16 @@ impl<T: Copy> Connection<T> {
 
     /// Sends `PING`, unless a reply is due anyway.
     pub(crate) fn ping(&mut self) {
-        if self.is_established() && self.fifo.is_empty() && self.control.is_empty() {
+        if self.is_established() && self.is_idle() {
+            self.send_control(cmd("PING"));
+        }
+    }
+
+    /// Sends `PING` if requests were behind a command that blocked. Valkey 9.1 leaves one that came in
+    /// several reads meanwhile unparsed, until more bytes come.
+    #[inline]
+    pub(crate) fn nudge(&mut self, takes_pings: bool) {
+        if mem::take(&mut self.has_unblocked) && takes_pings && self.in_flight().next().is_some() {
             self.send_control(cmd("PING"));
         }
     }
@@ -551,6 +568,7 @@ impl<T: Copy> Connection<T> {
             coalescer.handle_reply();
         }
         self.bytes_in_flight -= sent.size;
+        self.has_unblocked |= !sent.block_time().is_zero();
         sent.owner
     }
 
@@ -570,8 +588,7 @@ impl<T: Copy> Connection<T> {
     /// Notes that the peer is alive. Call it once a read has been [received](Self::receive).
     pub(crate) fn handle_activity(&mut self, now: Instant) {
         self.liveness.handle_activity(now, self.fifo.front().map(InFlight::block_time));
-        if matches!(self.phase, Phase::Checking) && self.fifo.is_empty() && self.control.is_empty()
-        {
+        if matches!(self.phase, Phase::Checking) && self.is_idle() {
             self.phase = Phase::Ready;
         }
     }

@@ -27,7 +27,7 @@ pub(super) enum Unblocking {
 impl<T: Copy> Connection<T> {
     /// Whether an `UNBLOCKED` could be checked. With another request behind the command, a second reply
     /// to that could not be told from the other's.
-    pub(crate) fn can_check_unblocked(&self) -> bool {
+    fn can_check_unblocked(&self) -> bool {
         self.in_flight().nth(1).is_none()
     }
 

@@ -49,7 +49,12 @@ pub(super) enum Notice {
     Push(Address, Purpose, Vec<Value>),
     /// Fast path of `Push`: a run of small messages.
     Messages(Address, Vec<Message>),
-    Disconnected(Address, Purpose),
+    /// The node's subscriber connection is lost.
+    Unsubscribed(Address),
+    /// The cache's fetch has been answered on this link, which therefore gets its invalidations.
+    Fetched(CallId, LinkId),
+    /// The link's invalidations would come late from now on, or never.
+    Untracked(Address, LinkId),
     Suspect(Address),
     /// A primary's replicas have stopped confirming its writes.
     Unconfirmed,

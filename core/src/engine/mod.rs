@@ -406,7 +406,7 @@ impl Engine {
     pub fn handle_credentials(&mut self, now: Instant, answer: Result<Credentials, Error>) {
         self.step(now, |Self { dispatcher, cx, .. }| {
             let new = cx.handle_credentials(answer);
-            dispatcher.handle_credentials(new.as_ref(), cx);
+            dispatcher.handle_credentials(new.as_ref());
         });
     }
 
@@ -522,7 +522,7 @@ impl Engine {
     #[cold]
     fn check_for_gap(&mut self) {
         if self.poll_timeout().is_some_and(|due| due + GAP < self.cx.now()) {
-            self.parts.handle_gap(&mut self.dispatcher);
+            self.parts.handle_gap(&mut self.dispatcher, &mut self.cx);
         }
     }
 

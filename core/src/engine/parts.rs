@@ -164,9 +164,9 @@ impl Parts {
     }
 
     /// Notes that the process has been stopped, so that no connection vouches for anything.
-    pub(super) fn handle_gap(&mut self, dispatcher: &mut Dispatcher) {
+    pub(super) fn handle_gap(&mut self, dispatcher: &mut Dispatcher, cx: &mut Context) {
         self.cache.iter_mut().for_each(Cache::clear);
-        dispatcher.handle_gap();
+        dispatcher.handle_gap(cx);
     }
 
     #[inline]
@@ -231,12 +231,15 @@ impl Parts {
             Notice::Push(node, _, items) => {
                 self.cache.iter_mut().for_each(|cache| cache.handle_push(&node, &items))
             }
-            Notice::Disconnected(node, Purpose::Subscriber) => {
+            Notice::Unsubscribed(node) => {
                 self.subscriptions.handle_disconnected(&node, cx.now());
                 self.announcements.handle_disconnected(&node, cx.now());
             }
-            Notice::Disconnected(node, _) => {
-                self.cache.iter_mut().for_each(|cache| cache.handle_lost_contact(&node))
+            Notice::Fetched(id, link) => {
+                self.cache.iter_mut().for_each(|cache| cache.handle_fetched(id, link))
+            }
+            Notice::Untracked(node, link) => {
+                self.cache.iter_mut().for_each(|cache| cache.handle_untracked(&node, link))
             }
             Notice::Suspect(node) => {
                 self.cache.iter_mut().for_each(|cache| cache.handle_lost_contact(&node));

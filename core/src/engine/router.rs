@@ -112,7 +112,7 @@ impl Router {
         }
         let effects = nodes.assign_roles(&roles, cx);
         if needs_connections(cx.config().read_from) {
-            roles.keys().for_each(|&id| nodes.edit(id).keep_connected(cx));
+            roles.keys().for_each(|&id| nodes.edit(id).keep_connected());
         }
         cx.notify(Notice::Rerouted);
         if topology.is_some() {
@@ -250,7 +250,7 @@ impl ShardNodes {
 
     fn reader(&self, read_from: ReadFrom, nodes: &mut Nodes, cx: &mut Context) -> Option<NodeId> {
         if needs_connections(read_from) {
-            self.all().for_each(|id| nodes.edit(id).keep_connected(cx));
+            self.all().for_each(|id| nodes.edit(id).keep_connected());
         }
         let (now, nodes) = (cx.now(), &*nodes);
         let fit = self.all().filter(|&id| nodes[id].serves_reads(now));

@@ -32,7 +32,7 @@ mod server;
 mod socket;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::{fmt, thread};
+use std::{fmt, thread, time::Duration};
 
 pub use reply::Reply;
 pub use request::Request;
@@ -90,7 +90,9 @@ impl Mock {
     pub fn config(&self) -> Config {
         let server = self.0.clone();
         let open = move || Socket::new(Wire::open(server.clone()));
-        let config = Config::new([Address::unix("/mock")]).lib_info(false);
+        // A test sees its blocking commands as it gave them.
+        let config =
+            Config::new([Address::unix("/mock")]).lib_info(false).block_slice(Duration::MAX);
         Config { opener: Some(Hook(Arc::new(open))), ..config }
     }
 

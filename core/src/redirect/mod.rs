@@ -121,6 +121,11 @@ impl Tried {
         if self.in_doubt { Outcome::Unknown } else { Outcome::NotExecuted }
     }
 
+    /// The history with which a blocking command begins its next slice. Only a doubt lasts.
+    pub(crate) fn for_next_slice(self) -> Self {
+        Self { in_doubt: self.in_doubt, ..Self::default() }
+    }
+
     /// How many commands may be in flight on a connection, this one included, when it is next written.
     ///
     /// A reply that is over the server's output limit ends its connection each time, and nothing says
@@ -214,8 +219,8 @@ const PROMPT_SENDS: u32 = 2;
 /// A read that stalls more often than this is slow by itself, and repeating it only adds load.
 const MAX_STALLS: u8 = 2;
 
-/// Each time a read is held up, those around it that are large make the server build their replies again.
-const MAX_HOLD_UPS: u8 = 5;
+/// A read that is held up has run already, and the server keeps the reply to each copy in its memory.
+const MAX_HOLD_UPS: u8 = 1;
 
 /// Short, since most refusals last as long as one key's migration.
 const FIRST_BACKOFF: Duration = Duration::from_millis(4);

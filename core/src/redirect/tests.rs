@@ -224,7 +224,7 @@ fn as_read(attempt: &mut Attempt<'_>) {
 
 #[test]
 fn only_a_read_is_repeated_while_its_connection_is_open_and_only_a_few_times() {
-    for (setback, times) in [(Setback::Stalled, 2), (Setback::HeldUp, 5)] {
+    for (setback, times) in [(Setback::Stalled, 2), (Setback::HeldUp, 1)] {
         assert_eq!(run_of(&setback, as_read).position(|it| it.next == Next::Wait), Some(times));
         assert_eq!(run_of(&setback, |it| it.repeatable = true).next().unwrap().next, Next::Wait);
     }

@@ -1,6 +1,7 @@
 //! The client in the simulator: a random search, and scenarios that each pin one behaviour.
 
 mod application;
+mod budgets;
 mod calls;
 mod failover;
 mod fan_out;

@@ -35,6 +35,7 @@ const OPTIONS: &[(&str, Setter)] = options! { |d, v|
     "request_timeout" => d.config.request_timeout = v.duration()?,
     "max_attempts" => d.config.max_attempts = v.number()?,
     "silence_timeout" => d.config.silence_timeout = v.duration()?,
+    "block_slice" => d.config.block_slice = v.duration()?,
     "ping_interval" => d.config.ping_interval = v.duration()?,
     "refresh_interval" => d.config.refresh_interval = v.duration()?,
     "retry" => d.config.retry = v.one_of(&[

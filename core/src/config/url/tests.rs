@@ -178,6 +178,7 @@ fn every_option_sets_its_own_setting() {
     let ms = Duration::from_millis;
     let query = "user=u&password=p&credentials_interval=1ms&database=2&client_name=n&lib_info=off&protocol=2\
         &lazy=true&connect_timeout=2ms&request_timeout=3ms&max_attempts=4&silence_timeout=5ms\
+        &block_slice=45ms\
         &ping_interval=6ms&refresh_interval=7ms&retry=at_least_once&when_down=fail\
         &read_from=same_zone&zone=z&wait_replicas=2&wait_fsync=true\
         &queue_bytes=8&when_full=fail&subscription_bytes=9&engines=10&tcp_nodelay=false\
@@ -212,6 +213,7 @@ fn every_option_sets_its_own_setting() {
         .request_timeout(ms(3))
         .max_attempts(4)
         .silence_timeout(ms(5))
+        .block_slice(ms(45))
         .ping_interval(ms(6))
         .refresh_interval(ms(7))
         .retry(Retry::AtLeastOnce)

@@ -10,7 +10,7 @@ use core::time::Duration;
 use self::store::{Lookup, Name, Store};
 use super::context::Context;
 use super::dispatch::{Call, Dispatcher, Owner};
-use super::ids::CallId;
+use super::ids::{CallId, LinkId};
 use super::output::Stats;
 use super::request::{Route, Via, Work};
 use crate::command::spec::Access;
@@ -37,6 +37,7 @@ struct Fetch {
     /// The caller on whose terms it is made.
     first: CallId,
     waiters: Vec<CallId>,
+    answered_on: Option<LinkId>,
 }
 
 impl Cache {
@@ -87,7 +88,8 @@ impl Cache {
                 let (owner, fetch) =
                     (owner.clone(), dispatcher.submit(work, Owner::Cache, &options, cx));
                 self.store.reserve(name.clone(), owner, fetch);
-                self.fetches.insert(fetch, Fetch { name, first: id, waiters: vec![] });
+                self.fetches
+                    .insert(fetch, Fetch { name, first: id, waiters: vec![], answered_on: None });
                 fetch
             }
         };
@@ -124,6 +126,10 @@ impl Cache {
         }
     }
 
+    pub(super) fn handle_fetched(&mut self, id: CallId, link: LinkId) {
+        self.fetches.get_mut(&id).into_iter().for_each(|fetch| fetch.answered_on = Some(link));
+    }
+
     /// Takes the result of a fetch.
     pub(super) fn handle_answer(
         &mut self,
@@ -134,16 +140,16 @@ impl Cache {
         let Some(call) = dispatcher.call(id) else { return };
         let (sent_at, was_resent) = (call.started(), call.was_resent());
         let results = dispatcher.take(id, cx).map(|completion| completion.into_results());
-        let (Some(Fetch { name, first, waiters }), Some(Ok([result, ttl]))) =
+        let (Some(Fetch { name, first, waiters, answered_on }), Some(Ok([result, ttl]))) =
             (self.fetches.remove(&id), results.map(<[_; 2]>::try_from))
         else {
             return;
         };
-        match &result {
+        match (&result, answered_on) {
             // One that was sent again may have been answered on a connection that does not track it.
-            Ok(value) if !was_resent => {
+            (Ok(value), Some(link)) if !was_resent => {
                 let life = lifetime(ttl, dispatcher.is_cluster()).min(self.max_age);
-                self.store.fill(cx.now(), name, id, value, sent_at + life);
+                self.store.fill(cx.now(), name, (id, link), value, sent_at + life);
             }
             _ => drop(self.store.unreserve(&name, id)),
         }
@@ -192,6 +198,11 @@ impl Cache {
     /// Drops everything, since invalidations may have been missed.
     pub(super) fn clear(&mut self) {
         self.store.clear();
+    }
+
+    /// Drops what came on a link whose invalidations may be missed.
+    pub(super) fn handle_untracked(&mut self, node: &Address, link: LinkId) {
+        self.store.invalidate_link(node, link);
     }
 
     /// Drops what came from a node whose invalidations may have been missed.

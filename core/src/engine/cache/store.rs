@@ -11,7 +11,7 @@ use core::mem;
 
 use bytes::Bytes;
 
-use crate::engine::ids::CallId;
+use crate::engine::ids::{CallId, LinkId};
 use crate::sorted::SortedMap;
 use crate::{Address, Command, Instant, Value};
 
@@ -43,7 +43,7 @@ struct Entry {
 #[derive(Debug)]
 enum State {
     Reserved(CallId),
-    Filled { value: Value, expires: Instant, size: usize, position: u64, used: bool },
+    Filled { value: Value, link: LinkId, expires: Instant, size: usize, position: u64, used: bool },
 }
 
 #[derive(Debug, PartialEq)]
@@ -102,7 +102,7 @@ impl Store {
         &mut self,
         now: Instant,
         name: Name,
-        fetch: CallId,
+        (fetch, link): (CallId, LinkId),
         value: &Value,
         expires: Instant,
     ) {
@@ -113,7 +113,7 @@ impl Store {
         }
         self.make_room(now, size);
         let (value, position) = (value.clone(), self.next_position);
-        let state = State::Filled { value, expires, size, position, used: false };
+        let state = State::Filled { value, link, expires, size, position, used: false };
         self.entries.insert(name.clone(), Entry { node, state });
         self.push_to_clock(name);
         self.bytes += size;
@@ -153,7 +153,19 @@ impl Store {
     }
 
     pub(super) fn invalidate_node(&mut self, node: &Address) {
-        let entries = self.entries.iter().filter(|(_, entry)| entry.node == *node);
+        self.invalidate(|entry| entry.node == *node);
+    }
+
+    /// Removes what came on the link, and what may yet.
+    pub(super) fn invalidate_link(&mut self, node: &Address, lost: LinkId) {
+        self.invalidate(|entry| match entry.state {
+            State::Reserved(_) => entry.node == *node,
+            State::Filled { link, .. } => link == lost,
+        });
+    }
+
+    fn invalidate(&mut self, is_stale: impl Fn(&Entry) -> bool) {
+        let entries = self.entries.iter().filter(|(_, entry)| is_stale(entry));
         Vec::from_iter(entries.map(|(name, _)| name.clone())).iter().for_each(|it| self.remove(it));
     }
 

@@ -29,7 +29,7 @@ impl Dispatcher {
     }
 
     pub(in crate::engine) fn audit(&self, cx: &Context) {
-        ensure!(self.deferred.is_empty() && !cx.has_notices(), "a step has left work undone");
+        ensure!(!self.has_deferred() && !cx.has_notices(), "a step has left work undone");
         ensure!(self.jobs.is_empty() || cx.will_resume(), "a job has stopped half way");
         self.calls.audit(cx);
         self.nodes.audit(cx);
@@ -106,7 +106,7 @@ impl Dispatcher {
     fn audit_loans(&self) {
         let mut lent = BTreeSet::new();
         for (id, link) in self.nodes.iter().flat_map(|node| node.links()) {
-            if let LinkRole::Borrowed(call) = link.role() {
+            if let LinkRole::Borrowed(call, _) = link.role() {
                 ensure!(self.is_pending(call), "a link is still lent to {call:?}, which is over");
                 lent.insert((call, id));
             }

@@ -25,7 +25,7 @@ impl Dispatcher {
     ) -> Option<Value> {
         let Some(call) = self.calls.get_mut(id.call) else { return Some(reply) };
         let Some((quorum, request)) = call.quorum_of(id.index) else { return Some(reply) };
-        let (body, mut node) = (request.body(), self.nodes.edit(link.node));
+        let (body, mut node) = (request.body(), self.nodes.traffic(link.node));
         if !has_effect(body, &reply) || node.link(link.key).is_some_and(|it| it.is_queueing()) {
             return Some(reply);
         }
@@ -53,7 +53,7 @@ impl Dispatcher {
     pub(super) fn confirm(&mut self, id: RequestId, link: LinkId, acks: Acks, cx: &mut Context) {
         let Some(call) = self.calls.get_mut(id.call) else { return };
         let reply = call.end_confirming(id.index, acks, cx.now()).unwrap_or_default();
-        self.nodes.edit(link.node).count(Incident::Confirmed);
+        self.nodes.traffic(link.node).count(Incident::Confirmed);
         self.finish_request(id, Ok(reply), Some(link.node), cx);
     }
 
@@ -67,10 +67,9 @@ impl Dispatcher {
             return;
         };
         let error = quorum.missed(acks, call.end_confirming(id.index, acks, cx.now()), cause);
-        let mut node = self.nodes.edit(link.node);
+        let node = self.nodes.edit(link.node);
         node.count(Incident::Unconfirmed);
         let error = error.during(call.unpack()[id.index as usize].body().name()).at(node.address());
-        drop(node);
         self.finish_request(id, Err(error), Some(link.node), cx);
     }
 

@@ -9,7 +9,7 @@ use super::call::{Call, Policy};
 use crate::config::{ReadFrom, WhenFull};
 use crate::engine::context::Context;
 use crate::engine::ids::{CallId, NodeId, QueueId, RequestId};
-use crate::engine::nodes::{Entry, LARGE_CALL, Lane};
+use crate::engine::nodes::{Access, Entry, LARGE_CALL, Lane};
 use crate::engine::request::{Quorum, SendAs, State, Work};
 use crate::topology::{Place, Topology};
 use crate::{Command, Instant, Options};
@@ -64,8 +64,8 @@ impl Dispatcher {
         cx: &mut Context,
     ) -> CallId {
         let DirectRoute { place, node, size, reads, policy, timeout } = route;
-        let mut node = self.nodes.edit(node);
-        let link = node.link_for(Lane::Shared, reads, false, cx);
+        let mut node = self.nodes.traffic(node);
+        let link = node.link_for(Lane::Shared, Access::of(reads), cx);
         let state = State::Queued(QueueId::Link(link), SendAs::Owner);
         let requests = work.into_lone(self.calls.spare_list(), place, state);
         let call = self.calls.insert(Call::running(requests, policy, now, timeout));

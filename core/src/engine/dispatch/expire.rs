@@ -19,20 +19,23 @@ impl Dispatcher {
         self.calls.cap_deadline(id, deadline);
     }
 
-    /// Makes every call end within a request timeout, and those that wait for data at once.
+    /// Makes every call end within a request timeout, and those that wait for data within a slice.
     pub(in crate::engine) fn begin_closing(&mut self, cx: &mut Context) {
         self.is_closing = true;
-        self.calls.cap_deadlines(cx.now() + cx.config().request_timeout);
-        let blocking = self.calls.unfinished().filter(|(_, call)| call.waits_for_data());
-        for id in Vec::from_iter(blocking.flat_map(|(id, _)| self.calls.requests_of(id))) {
-            let request = self
-                .calls
-                .get(id.call)
-                .and_then(|call| call.requests().as_list()?.get(id.index as usize));
-            match request.filter(|it| it.body().waits_for_data()).map(|it| it.state()) {
-                Some(State::Sent(link, _)) => self.nodes.edit(link.node).end_blocking(link.key, cx),
-                Some(State::Confirming(..)) | None => {}
-                Some(_) => self.fail(id, Error::closed(), cx),
+        for id in Vec::from_iter(self.calls.unfinished().map(|(id, _)| id)) {
+            let slice_ends_at = self.calls.get(id).and_then(|call| call.slice_ends_at(cx.now()));
+            let from = slice_ends_at.unwrap_or_default().max(cx.now());
+            self.calls.cap_deadline(id, from + cx.config().request_timeout);
+            for id in self.calls.requests_of(id) {
+                let list = self.calls.get(id.call).and_then(|call| call.requests().as_list());
+                let request = list.and_then(|list| list.get(id.index as usize));
+                match request.filter(|it| it.body().waits_for_data()).map(|it| it.state()) {
+                    Some(State::Sent(link, _)) if slice_ends_at.is_none() => {
+                        self.nodes.edit(link.node).end_blocking(link.key, cx)
+                    }
+                    Some(State::Sent(..) | State::Confirming(..)) | None => {}
+                    Some(_) => self.fail(id, Error::closed(), cx),
+                }
             }
         }
     }
@@ -64,9 +67,15 @@ impl Dispatcher {
                 None | Some(State::Done(_)) => continue,
                 Some(State::Sent(..)) => explain("waiting for the reply", None),
                 Some(State::Confirming(..)) => explain("waiting for that", None),
-                Some(State::Queued(queue @ QueueId::Pool(_), _)) => {
-                    explain("waiting for a connection", Some(&Self::no_room(queue)))
-                }
+                Some(State::Queued(queue @ QueueId::Pool(_), _)) => explain(
+                    "waiting for a connection",
+                    Some(
+                        last_error
+                            .as_ref()
+                            .filter(|it| it.kind() == ErrorKind::Connect)
+                            .unwrap_or(&Self::no_room(queue)),
+                    ),
+                ),
                 Some(State::Queued(QueueId::Link(link), _)) => match self.nodes.link(link) {
                     Some(link) if !link.is_established() => {
                         explain("waiting for a connection", link.last_error())

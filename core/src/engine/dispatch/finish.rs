@@ -16,8 +16,11 @@ impl Dispatcher {
         result: Result<Value, Error>,
         cx: &mut Context,
     ) {
-        let Some(call) = self.calls.get(id.call) else { return };
+        let Some(call) = self.calls.get_mut(id.call) else { return };
         let Some(State::Sent(link, send_as)) = call.state(id.index) else { return };
+        if result.as_ref().is_ok_and(Value::is_null) && call.end_slice(id.index, cx.now()) {
+            return self.block_again(id, link, cx);
+        }
         let waits = call.quorum().is_some();
         if call.via() == Via::NewLease {
             self.open_lease(id, link, send_as);
@@ -50,7 +53,7 @@ impl Dispatcher {
             _ => (None, request.tried().outcome()),
         };
         let mut error = error.with_outcome(outcome).during(request.body().name());
-        if let Some(mut node) = node.map(|node| self.nodes.edit(node)) {
+        if let Some(mut node) = node.map(|node| self.nodes.traffic(node)) {
             if error.kind() == ErrorKind::Timeout {
                 node.count(Incident::Timeout);
             }

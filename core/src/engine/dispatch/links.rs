@@ -7,7 +7,7 @@ use super::jobs::Task;
 use crate::connection::Purpose;
 use crate::engine::context::Context;
 use crate::engine::ids::{LinkId, QueueId, RequestId};
-use crate::engine::nodes::{Effect, LinkRole};
+use crate::engine::nodes::{Effect, Link, LinkRole, replaced_error};
 use crate::engine::request::{SendAs, State};
 use crate::redirect::Setback;
 use crate::{Error, ErrorKind};
@@ -25,19 +25,29 @@ impl Dispatcher {
                         self.close(link, error, cx);
                     }
                 }
+                Effect::Refused(link, error) => self.handle_refused(link, error, cx),
                 Effect::Requeue(queue) => self.requeue(queue, cx),
                 Effect::Bypass(link) => self.repeat_reads(link, cx),
                 Effect::Congested(link) => self.handle_congested(link, cx),
-                Effect::Recall(link) if self.can_recall(link) => {
-                    _ = self.nodes.edit(link.node).recall(link.key, cx)
-                }
-                Effect::Recall(_) => {}
-                Effect::CloseRecalled(link, error) => {
-                    self.close_with(link, Setback::Recalled, error, cx)
-                }
+                Effect::Retired(link) => self.handle_retired(link, cx),
                 Effect::Deposed(link) => self.handle_deposed(link, cx),
                 Effect::ServePool(node) => self.serve_pool_waiters(node, cx),
             }
+        }
+    }
+
+    /// Lets a pooled link that is to be replaced answer what it owes, if it will do so within a slice.
+    fn handle_retired(&mut self, id: LinkId, cx: &mut Context) {
+        self.apply([Effect::CloseIfReading(id, replaced_error())], cx);
+        let blocked = self
+            .nodes
+            .link(id)
+            .filter(|link| link.is_blocked())
+            .and_then(|it| it.in_flight().next());
+        let call = blocked.and_then(|request| self.calls.get(request.call));
+        if call.is_some_and(|call| call.waits_for_data() && call.slice_ends_at(cx.now()).is_none())
+        {
+            self.nodes.edit(id.node).end_blocking(id.key, cx);
         }
     }
 
@@ -77,10 +87,6 @@ impl Dispatcher {
 
     /// Ends a link's connection, or its dial, and deals with the requests that it had.
     pub(super) fn close(&mut self, id: LinkId, error: Error, cx: &mut Context) {
-        self.close_with(id, Setback::Lost, error, cx);
-    }
-
-    fn close_with(&mut self, id: LinkId, setback: Setback, error: Error, cx: &mut Context) {
         let Some(link) = self.nodes.link(id).filter(|link| !link.is_down()) else { return };
         let mut error = error.at(self.nodes[id.node].address());
         if link.is_on_trial() {
@@ -91,7 +97,7 @@ impl Dispatcher {
             return self.handle_failed_dial(id, error, cx);
         }
         let is_shared = link.role().purpose() == Purpose::Shared;
-        if let LinkRole::Borrowed(call) = link.role()
+        if let LinkRole::Borrowed(call, _) = link.role()
             && let Some(call) = self.calls.get_mut(call)
         {
             call.handle_reconnect();
@@ -102,7 +108,7 @@ impl Dispatcher {
         {
             self.run_one(&Task::Setback(id, Setback::Unreadable, error.clone()), first, cx);
         }
-        let lost = Task::Setback(id, setback, error.with_kind(ErrorKind::ConnectionLost));
+        let lost = Task::Setback(id, Setback::Lost, error.with_kind(ErrorKind::ConnectionLost));
         match is_shared {
             true => self.run(lost, in_flight, cx),
             false => in_flight.into_iter().for_each(|request| self.run_one(&lost, request, cx)),
@@ -110,32 +116,43 @@ impl Dispatcher {
         self.requeue(QueueId::Link(id), cx);
     }
 
-    /// The queued requests wait for the next dial, unless that is of no use to them.
     fn handle_failed_dial(&mut self, link: LinkId, mut error: Error, cx: &mut Context) {
-        let fallback = self.nodes.edit(link.node).give_up_extra(link.key, cx);
-        if fallback.is_some() {
-            return self.apply(fallback, cx);
-        }
         if error.kind() == ErrorKind::ConnectionLost {
             error = error.with_kind(ErrorKind::Connect).context(
                 "the handshake was cut short (a TLS server needs rediss://, and a proxy that \
                  hangs up on HELLO needs protocol=resp2)",
             );
         }
-        let (queue, mut node) = (QueueId::Link(link), self.nodes.edit(link.node));
-        let mut ids = node.take_bound(link.key);
-        node.disconnect(link.key, &error, cx);
-        drop(node);
+        let effects = self.nodes.edit(link.node).fail_dial(link.key, &error, cx);
+        self.apply(effects, cx);
+    }
+
+    /// The queued requests wait for the next dial, unless that is of no use to them.
+    fn handle_refused(&mut self, link: LinkId, error: Error, cx: &mut Context) {
+        let Some(role) = self.nodes.link(link).map(Link::role) else { return };
+        let (queue, mut ids) =
+            (QueueId::Link(link), self.nodes.edit(link.node).take_bound(link.key));
         let is_importer =
             |&id: &RequestId| self.calls.state(id) == Some(State::Queued(queue, SendAs::Importer));
         let follows_ask = ids.iter().any(is_importer);
         ids.retain(|id| !is_importer(id));
         if cx.is_permanent(&error) {
-            ids = self.take_queued(queue);
+            let ids = self.take_queued(queue);
+            return self.run(Task::Fail(queue, error), ids, cx);
         }
-        self.run(Task::Fail(queue, error), ids, cx);
-        // No slot map tells of a migration that was called off. Only the slot's owner can.
-        if follows_ask {
+        self.run(Task::Fail(queue, error.clone()), ids, cx);
+        if let LinkRole::Borrowed(id, _) = role
+            && self.nodes[link.node].is_reachable()
+            && let Some(call) =
+                self.calls.get_mut(id).filter(|it| it.borrowed_from(link.node) == Some(link))
+        {
+            // The server is full, so the call waits for one of the connections that there are.
+            call.handle_returned(link);
+            call.set_last_error(error);
+            self.requeue(queue, cx);
+            self.give_back(link, cx);
+        } else if follows_ask {
+            // No slot map tells of a migration that was called off. Only the slot's owner can.
             self.requeue(queue, cx);
         }
     }

@@ -40,6 +40,7 @@ mod write;
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
+use core::time::Duration;
 
 pub(super) use call::{Call, Owner};
 
@@ -87,8 +88,6 @@ enum Deferred {
     ReleaseHeld(CallId),
     /// The node's pool has room for a waiter.
     ServePool(NodeId),
-    /// That room was a blocked command's, so calls that will not block come first.
-    ServeBrief(NodeId),
 }
 
 impl Dispatcher {
@@ -127,17 +126,18 @@ impl Dispatcher {
         commands: impl IntoIterator<Item = Command>,
         cx: &mut Context,
     ) -> CallId {
-        let mut work = Work::from_commands(commands);
+        let (mut work, mut timeout) = (Work::from_commands(commands), answer_time(cx));
         match owner {
-            Owner::Subscriptions | Owner::Announcements => work = work.via(Via::Subscriber),
+            // It is answered, or its connection ends. A second copy would be confirmed as well.
+            Owner::Subscriptions | Owner::Announcements => {
+                (work, timeout) = (work.via(Via::Subscriber), Duration::MAX)
+            }
             // A proxy may hang up on a question, which must not cost the shared connection.
             Owner::Monitor if !self.nodes.find(node).is_some_and(|it| it.takes_questions()) => {
                 work = work.via(Via::Pool)
             }
             _ => {}
         }
-        // Longer than a dial, whose own error says more than a timeout would.
-        let timeout = cx.config().connect_timeout.saturating_mul(3) / 2;
         let options = Options::new()
             .node(node.clone())
             .timeout(timeout)
@@ -203,8 +203,9 @@ impl Dispatcher {
     }
 
     /// Has every connection prove itself before its next write, since the process has been stopped.
-    pub(super) fn handle_gap(&mut self) {
-        self.nodes.handle_gap();
+    pub(super) fn handle_gap(&mut self, cx: &mut Context) {
+        let effects = self.nodes.handle_gap(cx);
+        self.apply(effects, cx);
     }
 
     pub(super) fn stats(&self) -> Stats {
@@ -213,7 +214,7 @@ impl Dispatcher {
 
     #[inline]
     pub(super) fn has_deferred(&self) -> bool {
-        !self.deferred.is_empty()
+        !self.deferred.is_empty() || self.nodes.has_changed()
     }
 
     /// Does the next piece of deferred work.
@@ -222,10 +223,7 @@ impl Dispatcher {
             Some(Deferred::Route(call)) => self.route_all(call, cx),
             Some(Deferred::ReleaseHeld(call)) => self.release_held(call, cx),
             Some(Deferred::ServePool(node)) => self.serve_pool_waiters(node, cx),
-            Some(Deferred::ServeBrief(node)) if self.nodes.get(node).is_some() => {
-                self.serve_brief_waiters(node, 0, cx);
-            }
-            Some(Deferred::ServeBrief(_)) | None => {}
+            None => self.nodes.reconcile(cx),
         }
     }
 
@@ -251,4 +249,10 @@ impl Dispatcher {
             self.apply(effects, cx);
         }
     }
+}
+
+/// How long the engine waits for the answer to a command of its own. That is longer than a dial, whose
+/// own error says more than a timeout would.
+fn answer_time(cx: &Context) -> Duration {
+    cx.config().connect_timeout.saturating_mul(3) / 2
 }

@@ -3,7 +3,7 @@
 use bytes::BytesMut;
 
 use super::Dispatcher;
-use super::call::{Owner, Preamble, Weight};
+use super::call::{Call, Owner, Preamble, Weight};
 use crate::config::Credentials;
 use crate::connection::{Inbound, Purpose, TransactionError};
 use crate::engine::context::{Context, Notice};
@@ -12,7 +12,7 @@ use crate::engine::nodes::Head;
 use crate::engine::output::{DialProgress, Event};
 use crate::engine::request::{ClassifiedError, Via, WireForm};
 use crate::redirect::{Refusal, Repair, Setback};
-use crate::{Command, Error, Outcome, Value};
+use crate::{Command, Error, ErrorKind, Outcome, Value};
 
 impl Dispatcher {
     pub(in crate::engine) fn handle_connected(
@@ -26,13 +26,8 @@ impl Dispatcher {
     }
 
     /// Notes that the provider has answered, with `new` credentials or not.
-    pub(in crate::engine) fn handle_credentials(
-        &mut self,
-        new: Option<&Credentials>,
-        cx: &mut Context,
-    ) {
-        let effects = self.nodes.handle_credentials(new, cx);
-        self.apply(effects, cx);
+    pub(in crate::engine) fn handle_credentials(&mut self, new: Option<&Credentials>) {
+        self.nodes.handle_credentials(new);
     }
 
     pub(in crate::engine) fn handle_closed(
@@ -57,7 +52,7 @@ impl Dispatcher {
         while let Some(link) = self.nodes.link_of(connection) {
             self.receive_common(link, input, cx);
             self.receive_messages(link, input, cx);
-            let inbound = self.nodes.edit(link.node).receive(link.key, input);
+            let inbound = self.nodes.traffic(link.node).receive(link.key, input);
             match inbound {
                 Ok(Some(inbound)) => self.handle_inbound(link, inbound, cx),
                 Ok(None) => return self.handle_read(link, arrived - input.len(), cx),
@@ -68,7 +63,7 @@ impl Dispatcher {
 
     /// Notes that all of a read has been received, and whether the next reply is a large one.
     fn handle_read(&mut self, link: LinkId, consumed: usize, cx: &mut Context) {
-        let mut node = self.nodes.edit(link.node);
+        let mut node = self.nodes.traffic(link.node);
         let head = node.link(link.key).and_then(|link| link.head()).map(|id| {
             match self.calls.is_sent_on(id, link) {
                 true => Head::Call(id.call),
@@ -104,17 +99,26 @@ impl Dispatcher {
         if cx.config().latency_stats || !cx.takes_fast_paths() {
             return;
         }
-        self.nodes.edit(link.node).receive_common(link.key, input, |id, reply| {
+        self.nodes.traffic(link.node).receive_common(link.key, input, |id, reply| {
             let Some(call) = self.calls.get_mut(id.call) else { return false };
             if !call.is_simple() || !call.requests().is_sent(id.index) {
                 return false;
             }
+            Self::note_fetched(id, call, link, cx);
             call.finish_request_common(id.index, reply, link.node);
             if call.has_all_results() {
                 Self::announce(id.call, call, cx);
             }
             true
         });
+    }
+
+    /// Tells the cache which link gets the invalidations for what it has fetched.
+    #[inline]
+    fn note_fetched(id: RequestId, call: &Call, link: LinkId, cx: &mut Context) {
+        if call.owner() == Owner::Cache && id.index == 0 {
+            cx.notify(Notice::Fetched(id.call, link));
+        }
     }
 
     /// Fast path of [`handle_inbound`](Self::handle_inbound), for a run of small messages.
@@ -156,7 +160,7 @@ impl Dispatcher {
                     link.key,
                     &command,
                     reply.as_ref().ok(),
-                    cx,
+                    cx.now(),
                 );
                 reply.err().into_iter().for_each(|error| self.report_refusal(link, error, cx));
             }
@@ -221,7 +225,7 @@ impl Dispatcher {
             return self.handle_unawaited(id, link, reply.ok(), cx);
         }
         let Some(call) = self.calls.get_mut(id.call) else { return };
-        let mut node = self.nodes.edit(link.node);
+        let mut node = self.nodes.traffic(link.node);
         if cx.config().latency_stats && call.via() == Via::Shared {
             node.record_latency(cx.now() - call.started());
         }
@@ -237,13 +241,14 @@ impl Dispatcher {
                 call.note_queued(id.index);
             }
         }
+        drop(node);
+        Self::note_fetched(id, call, link, cx);
         if matches!(call.owner(), Owner::Discovery | Owner::Monitor)
             && !matches!(reply, Ok(Value::Simple(_)))
         {
             // Only `PING`, which every proxy knows, is answered with a simple string.
-            node.handle_question_answered(cx);
+            self.nodes.edit(link.node).handle_question_answered(cx);
         }
-        drop(node);
         let (address, index) = (self.nodes[link.node].address(), id.index as usize);
         let ClassifiedError { error, refusal } = match reply {
             Ok(Value::Error(reply)) => {
@@ -252,13 +257,13 @@ impl Dispatcher {
             Err(error) => ClassifiedError::of_abort(&call.unpack()[index], error, address),
             Ok(value) => return self.finish_answered(id, Ok(value), cx),
         };
-        let is_recalled = error.code() == Some("UNBLOCKED")
-            && self.nodes.link(link).is_some_and(|link| link.is_recalled());
+        // Redis 7.0 ends `XREADGROUP` so when its key migrates. Sent again, it is redirected.
+        let may_have_moved =
+            self.router.is_cluster() && call.waits_for_data() && call.only_command().is_some();
         match refusal {
             Some(refusal) => self.handle_setback(id, Setback::Refused(refusal), error, cx),
-            None if is_recalled => {
-                self.nodes.edit(link.node).handle_unblocked(link.key);
-                self.handle_setback(id, Setback::Recalled, error, cx)
+            None if may_have_moved && error.message().contains("stream key no longer exists") => {
+                self.block_again(id, link, cx)
             }
             None => self.finish_answered(id, Err(error), cx),
         }

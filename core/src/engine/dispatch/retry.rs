@@ -45,9 +45,7 @@ impl Dispatcher {
             && command.is_some_and(|it| !it.streams_from_end().is_empty());
         let may_have_acted = command.is_some_and(|command| match setback {
             Setback::Refused(Refusal::ReadOnly) => self.scripts.may_act_on_a_replica(command),
-            Setback::Refused(Refusal::Unblocked) | Setback::Recalled => {
-                command.may_act_before_blocking()
-            }
+            Setback::Refused(Refusal::Unblocked) => command.may_act_before_blocking(),
             _ => false,
         });
         let may_repeat = policy.retry == Retry::AtLeastOnce || request.body().is_idempotent();
@@ -96,7 +94,7 @@ impl Dispatcher {
         let Some(call) = self.calls.get_mut(id.call).filter(|_| decision.next != Next::Wait) else {
             return;
         };
-        let (max_attempts, mut node) = (call.policy().max_attempts, self.nodes.edit(link.node));
+        let (max_attempts, node) = (call.policy().max_attempts, self.nodes.edit(link.node));
         if setback == Setback::Lost
             && call.via() == Via::Shared
             && call.unpack()[id.index as usize].body().is_read()
@@ -121,17 +119,11 @@ impl Dispatcher {
         }
         let error = if error.command().is_some() { error } else { error.during(body.name()) };
         let error = error.at(node.address()).with_outcome(decision.tried.outcome());
-        drop(node);
 
         match decision.next {
             Next::Resend { to, after } => {
                 call.set_last_error(error);
                 self.hold(id, to, cx.now() + after);
-                if setback == Setback::Recalled
-                    && self.nodes.link(link).is_some_and(|it| it.is_established())
-                {
-                    self.make_way(id.call, link, cx);
-                }
             }
             Next::Wait => {}
             Next::Fail { outcome, .. } if self.is_closing && body.waits_for_data() => {
@@ -178,7 +170,9 @@ impl Dispatcher {
         let Some(call) = self.calls.get_mut(id.call) else { return };
         // A `WAIT` stays with the writes that it is to cover.
         if let QueueId::Link(link) = queue
-            && self.nodes.link(link).is_some_and(|it| it.role() == LinkRole::Spare)
+            && self.nodes.link(link).is_some_and(|it| {
+                it.role() == LinkRole::Draining && !it.is_retiring() && it.is_established()
+            })
             && call.unpack()[id.index as usize].body().is_wait()
         {
             call.bind(id.index, link);
@@ -271,7 +265,6 @@ fn incident(setback: &Setback, next: &Next, is_read: bool) -> Option<Incident> {
         (Setback::Refused(Refusal::Moved { .. } | Refusal::Ask { .. }), _) => {
             Some(Incident::Redirect)
         }
-        (Setback::Recalled, _) => None,
         (_, Next::Resend { .. }) => Some(Incident::Retry),
         (Setback::Lost | Setback::Unreadable, _) if !is_read => Some(Incident::UnknownOutcome),
         _ => None,

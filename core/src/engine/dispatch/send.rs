@@ -8,7 +8,7 @@ use super::call::{Owner, Weight};
 use crate::config::{ReadFrom, WhenDown, WhenFull};
 use crate::engine::context::Context;
 use crate::engine::ids::{CallId, LinkId, NodeId, QueueId, RequestId};
-use crate::engine::nodes::{Entry, LARGE_CALL, Lane, Node};
+use crate::engine::nodes::{Access, Entry, LARGE_CALL, Lane, Node};
 use crate::engine::output::NodeRole;
 use crate::engine::request::{Kind, Planner, Route, SendAs, Signal, State, Via};
 use crate::redirect::Target;
@@ -150,12 +150,12 @@ impl Dispatcher {
                 return (index, is_over_limit);
             };
             let Some(primary) = self.router.primary(place) else { return (index, is_over_limit) };
-            let mut node = self.nodes.edit(primary);
+            let mut node = self.nodes.traffic(primary);
             if node.is_unsynced() || policy.when_down == WhenDown::Fail && node.is_down() {
                 return (index, is_over_limit);
             }
             let entry = Entry { id: RequestId { call: id, index }, size, repeatable };
-            let link = node.link_for(lane, reads, false, cx);
+            let link = node.link_for(lane, Access::of(reads), cx);
             node.enqueue_on(link.key, entry, cx);
             call.mark_queued(index, QueueId::Link(link), SendAs::Owner);
             is_over_limit |= policy.when_full == WhenFull::Fail
@@ -232,16 +232,18 @@ impl Dispatcher {
         let (is_pinned, lane) =
             (request.is_pinned(via), if request.body().is_wait() { Lane::Shared } else { lane });
         let is_chosen_replica = send_as == SendAs::Replica && !is_pinned;
-        let replaced = is_chosen_replica.then(|| nodes.edit(node).prepare_for_reads(cx)).flatten();
+        let is_unchecked = is_chosen_replica && nodes[node].is_unchecked();
+        let replaced = is_unchecked.then(|| nodes.edit(node).check_replica(cx));
+        let access = if reads && is_pinned { Access::PinnedRead } else { Access::of(reads) };
         let queue = match via {
             Via::Pool | Via::NewLease => self.borrow_or_wait(id, node, cx),
             Via::Subscriber => QueueId::Link(nodes.edit(node).open_subscriber()),
             Via::Shared | Via::Lease(_) => {
-                QueueId::Link(nodes.edit(node).link_for(lane, reads, is_pinned, cx))
+                QueueId::Link(nodes.traffic(node).link_for(lane, access, cx))
             }
         };
         self.enqueue(id, queue, send_as, cx);
-        self.apply(replaced, cx);
+        self.apply(replaced.unwrap_or_default(), cx);
     }
 
     fn route_to_link(&mut self, id: RequestId, link: LinkId, cx: &mut Context) {
@@ -261,11 +263,11 @@ impl Dispatcher {
         cx: &mut Context,
     ) {
         let Some(call) = self.calls.get_mut(id.call) else { return };
-        call.shorten_block(cx.now());
+        call.begin_slice(id.index, cx.now(), || self.nodes[queue.node()].turns());
         call.mark_queued(id.index, queue, send_as);
         let (size, repeatable) = (call.requests().size_of(id.index), call.is_repeatable());
         let needs_node = send_as == SendAs::Importer || call.requests().is_addressed(id.index);
-        self.nodes.edit(queue.node()).enqueue(
+        self.nodes.traffic(queue.node()).enqueue(
             queue,
             Entry { id, size, repeatable },
             needs_node,
@@ -291,13 +293,12 @@ impl Dispatcher {
                 *own_bytes.entry(queue).or_default() += call.requests().size_of(index);
             }
         }
-        let is_brief = !call.waits_for_data();
+        let demand = call.demand();
         own_bytes.retain(|&queue, &mut own| match queue {
-            // Blocked commands are about to make way for it.
-            QueueId::Pool(node) => !is_brief || self.nodes[node].blocked_links().next().is_none(),
+            QueueId::Pool(node) => self.nodes[node].is_exhausted(demand, cx),
             // A call that is over the limit by itself is let in alone.
             QueueId::Link(link) => {
-                let load = self.nodes.edit(link.node).load(link.key, cx.now());
+                let load = self.nodes.traffic(link.node).load(link.key, cx.now());
                 load > own.max(cx.config().queue_bytes)
             }
         });
@@ -314,7 +315,7 @@ impl Dispatcher {
         match queue {
             QueueId::Pool(_) => Error::new(
                 ErrorKind::PoolExhausted,
-                "every pooled connection is in use; see `Pool::max_size`",
+                "every pooled connection is in use; see `Pool::max_size`, and the server's `maxclients`",
             ),
             QueueId::Link(_) => Error::new(
                 ErrorKind::QueueFull,

@@ -34,9 +34,9 @@ impl Dispatcher {
     }
 
     /// Dials a node if it is not connected, so that it turns suspect unless it is there.
-    pub(in crate::engine) fn keep_connected(&mut self, address: &Address, cx: &mut Context) {
+    pub(in crate::engine) fn keep_connected(&mut self, address: &Address, cx: &Context) {
         let node = self.nodes.find_or_add(address, cx.now());
-        self.nodes.edit(node).keep_connected(cx);
+        self.nodes.edit(node).keep_connected();
     }
 
     /// Has a seed's next request go so far along its name's addresses.

@@ -3,14 +3,14 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::Dispatcher;
 use super::call::Call;
 use super::confirm::fence_for;
+use super::{Dispatcher, answer_time};
 use crate::command::Body;
 use crate::connection::{Outbound, Transmit};
 use crate::engine::context::Context;
 use crate::engine::ids::{ConnectionId, LinkId, QueueId, RequestId};
-use crate::engine::nodes::{Entry, Lane, Link, LinkRole, Needs, Writer};
+use crate::engine::nodes::{Entry, LinkRole, Needs, Writer};
 use crate::engine::request::{Quorum, Request, SendAs, State, Via, WireForm};
 use crate::engine::router::Router;
 
@@ -34,9 +34,7 @@ impl Dispatcher {
     ) {
         let Some(link) = self.nodes.link_of(connection) else { return };
         let (is_cluster, mut passed_over) = (self.router.is_cluster(), Vec::new());
-        let role = self.nodes.link(link).map(Link::role);
-        let window = if role == Some(LinkRole::Lane(Lane::OneByOne)) { 1 } else { usize::MAX };
-        self.nodes.edit(link.node).write(link.key, out, cx, |writer| {
+        self.nodes.traffic(link.node).write(link.key, out, cx, |writer| {
             while let Some(id) = writer.front() {
                 let Some(call) = self.calls.get_mut(id.call) else {
                     writer.skip();
@@ -56,7 +54,7 @@ impl Dispatcher {
                 };
                 let form = call.requests().wire_form(id.index);
                 if !writer.has_room(form.size())
-                    || writer.in_flight() >= call.max_in_flight(id.index).min(window)
+                    || writer.in_flight() >= call.max_in_flight(id.index)
                 {
                     break;
                 } else if call.is_behind_held(id.index) {
@@ -92,18 +90,14 @@ impl Dispatcher {
     ) {
         let Some(link) = self.nodes.link_of(connection) else { return };
         let queue = QueueId::Link(link);
-        self.nodes.edit(link.node).retract(link.key, cx.now(), out, |id| {
+        self.nodes.traffic(link.node).retract(link.key, out, cx, |id| {
             let call = self.calls.get_mut(id.call)?;
             let State::Sent(_, send_as) = call.state(id.index)? else { return None };
             call.mark_queued(id.index, queue, send_as);
             let (size, repeatable) = (call.requests().size_of(id.index), call.is_repeatable());
             Some(Entry { id, size, repeatable })
         });
-        if self
-            .nodes
-            .link(link)
-            .is_some_and(|link| matches!(link.role(), LinkRole::Draining | LinkRole::Spare))
-        {
+        if self.nodes.link(link).is_some_and(|link| link.role() == LinkRole::Draining) {
             self.requeue(queue, cx);
         }
     }
@@ -191,19 +185,18 @@ fn write_request(
                 script: script.map(|script| (id.call, script)),
                 read_only: send_as == SendAs::Replica && is_cluster,
                 asking: send_as == SendAs::Importer,
-                // On a lease it is never sent again, and may be inside a MULTI.
-                stream_read: body
-                    .commands()
-                    .first()
-                    .filter(|_| call.via() == Via::Pool && body.block_time().is_some()),
+                stream_read: body.commands().first().filter(|_| body.block_time().is_some()),
             };
             let block_time = match body.block_time() {
                 // It blocks, and does not say for how long.
                 Some(Duration::ZERO) => call.deadline() - cx.now(),
                 time => time.unwrap_or_default(),
             };
-            writer
-                .write(Outbound { owner: id, body, deadline: call.deadline(), block_time }, needs);
+            // The call has no deadline, and must not keep a dead connection open for ever.
+            let is_subscribing = call.via() == Via::Subscriber;
+            let deadline =
+                if is_subscribing { cx.now() + answer_time(cx) } else { call.deadline() };
+            writer.write(Outbound { owner: id, body, deadline, block_time }, needs);
         }
     }
 }

@@ -46,6 +46,7 @@ pub(super) struct Congestion {
     size: u64,
     /// When the head was found to be large, and when to look next.
     large: Option<(Instant, Instant)>,
+    has_lasted: bool,
 }
 
 impl Congestion {
@@ -81,9 +82,9 @@ impl Congestion {
         self.large.is_some()
     }
 
-    /// Whether a first look has not helped.
-    pub(super) fn has_lasted(&self, now: Instant) -> bool {
-        self.large.is_some_and(|(since, _)| since + HOLD + INTERVAL <= now)
+    /// Whether it has been found to be time to do something about it.
+    pub(super) fn has_lasted(&self) -> bool {
+        self.has_lasted
     }
 
     #[inline]
@@ -97,12 +98,8 @@ impl Congestion {
             return false;
         };
         *at = now + INTERVAL;
-        !is_fast || *since + FAST_HOLD <= now
-    }
-
-    /// Has it looked at again at once, if it has had its first look.
-    pub(super) fn hurry(&mut self) {
-        self.large.iter_mut().for_each(|(since, at)| *at = *since + HOLD);
+        self.has_lasted |= !is_fast || *since + FAST_HOLD <= now;
+        self.has_lasted
     }
 }
 

@@ -11,8 +11,6 @@ const REFUSAL_MEMORY: Duration = Duration::from_secs(1);
 pub(super) struct Health {
     /// It has refused a dial or gone silent, and has not been heard from since.
     suspect: bool,
-    /// When it last became so.
-    suspected_at: Instant,
     /// It was a primary when its present connections were made, and is not now.
     demoted: bool,
     /// Until then, reads go elsewhere.
@@ -40,10 +38,6 @@ impl Health {
         self.suspect
     }
 
-    pub(super) fn suspected_at(&self) -> Instant {
-        self.suspected_at
-    }
-
     /// Whether it is silent and has a successor, so that no reply is worth waiting for.
     pub(super) fn is_superseded(&self) -> bool {
         self.suspect && self.demoted
@@ -55,6 +49,10 @@ impl Health {
 
     pub(super) fn set_unconfirmed_until(&mut self, until: Option<Instant>) {
         self.unconfirmed_until = until;
+    }
+
+    pub(super) fn expire(&mut self, now: Instant) {
+        self.unconfirmed_until.take_if(|until| *until <= now);
     }
 
     #[inline]
@@ -76,10 +74,7 @@ impl Health {
     }
 
     /// Notes a failed dial or a silence. Returns whether the node has just become suspect.
-    pub(super) fn handle_failure(&mut self, now: Instant) -> bool {
-        if !self.suspect {
-            self.suspected_at = now;
-        }
+    pub(super) fn handle_failure(&mut self) -> bool {
         !mem::replace(&mut self.suspect, true)
     }
 
@@ -127,10 +122,7 @@ mod tests {
     #[test]
     fn suspicion_and_recovery_are_each_reported_once() {
         let mut health = Health::default();
-        assert_eq!(
-            [health.handle_failure(Instant::ZERO), health.handle_failure(Instant::ZERO)],
-            [true, false]
-        );
+        assert_eq!([health.handle_failure(), health.handle_failure()], [true, false]);
         assert!(!health.serves_reads(Instant::ZERO));
         assert_eq!([health.handle_activity(), health.handle_activity()], [true, false]);
         assert!(health.serves_reads(Instant::ZERO));
@@ -139,7 +131,7 @@ mod tests {
     #[test]
     fn only_a_silent_node_that_was_demoted_is_superseded() {
         let mut health = Health::default();
-        health.handle_failure(Instant::ZERO);
+        health.handle_failure();
         health.handle_role(false, false);
         assert!(!health.is_superseded());
         health.handle_role(true, false);

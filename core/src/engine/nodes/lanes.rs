@@ -23,8 +23,6 @@ pub(in crate::engine) enum Lane {
     /// Small reads, while some are turning out to have large replies, and reads whose connection was
     /// lost. Reads can be repeated, so this link can be given up at any time, at no risk to a write.
     Reads,
-    /// Reads that began together with a large one, and are sent again one at a time.
-    OneByOne,
     LargeReads,
     LargeWrites,
     /// Writes that wait for this quorum. Its `WAIT`s block the link, so no other call may share it.
@@ -42,14 +40,28 @@ impl Lane {
     }
 }
 
+/// What a request does, as far as the choice of a lane goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::engine) enum Access {
+    Read,
+    /// A read that is never sent again.
+    PinnedRead,
+    Write,
+}
+
+impl Access {
+    #[inline]
+    pub(in crate::engine) fn of(reads: bool) -> Self {
+        if reads { Self::Read } else { Self::Write }
+    }
+}
+
 /// The link of each lane but the shared one.
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
     links: SortedMap<Lane, LinkKey>,
     /// Until then, small reads go to [`Lane::Reads`].
     reads_apart_until: Instant,
-    /// Until then no link is opened for a lane, since the last could not be.
-    unavailable_until: Instant,
     /// Until then, the path to the node counts as fast.
     fast_until: Instant,
 }
@@ -57,9 +69,9 @@ pub(super) struct Lanes {
 impl Lanes {
     /// The lane for a call that would otherwise take `lane`.
     #[inline]
-    pub(super) fn choose(&self, lane: Lane, is_movable_read: bool, now: Instant) -> Lane {
+    pub(super) fn choose(&self, lane: Lane, access: Access, now: Instant) -> Lane {
         match lane {
-            Lane::Shared if now < self.reads_apart_until && is_movable_read => Lane::Reads,
+            Lane::Shared if now < self.reads_apart_until && access == Access::Read => Lane::Reads,
             lane => lane,
         }
     }
@@ -68,11 +80,11 @@ impl Lanes {
         self.links.get(&lane).copied()
     }
 
-    pub(super) fn set(&mut self, lane: Lane, link: Option<LinkKey>) {
+    pub(super) fn replace(&mut self, lane: Lane, link: Option<LinkKey>) -> Option<LinkKey> {
         match link {
             Some(link) => self.links.insert(lane, link),
             None => self.links.remove(&lane),
-        };
+        }
     }
 
     pub(super) fn keep_reads_apart(&mut self, now: Instant) {
@@ -86,12 +98,20 @@ impl Lanes {
     pub(super) fn handle_fast_reply(&mut self, now: Instant) {
         self.fast_until = now + FAST_MEMORY;
     }
+}
 
-    pub(super) fn is_available(&self, now: Instant) -> bool {
-        self.unavailable_until <= now
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    pub(super) fn handle_unavailable(&mut self, now: Instant) {
-        self.unavailable_until = now + LANE_IDLE;
+    #[test]
+    fn only_small_reads_that_can_move_are_kept_apart_and_only_for_a_while() {
+        let (mut lanes, now) = (Lanes::default(), Instant::ZERO);
+        lanes.keep_reads_apart(now);
+        let chosen = [Access::Read, Access::PinnedRead, Access::Write];
+        let chosen = chosen.map(|access| lanes.choose(Lane::Shared, access, now));
+        assert_eq!(chosen, [Lane::Reads, Lane::Shared, Lane::Shared]);
+        assert_eq!(lanes.choose(Lane::LargeReads, Access::Read, now), Lane::LargeReads);
+        assert_eq!(lanes.choose(Lane::Shared, Access::Read, now + LANE_IDLE), Lane::Shared);
     }
 }

@@ -4,17 +4,19 @@
 //! [`Effect`], and the dispatcher applies it.
 
 mod backlog;
+mod budget;
 mod confirmer;
 mod congestion;
 mod fence;
 mod health;
 mod lanes;
 mod link;
+mod membership;
 mod node;
+mod pause;
 mod pool;
 mod queue;
-mod recall;
-mod search;
+mod scout;
 mod session;
 mod writer;
 mod writes;
@@ -25,9 +27,10 @@ use core::ops::{Deref, DerefMut, Index};
 pub(super) use confirmer::{RoundEnd, Trial, Waiter};
 pub(super) use congestion::Head;
 pub(super) use fence::Fence;
-pub(super) use lanes::{LANE_IDLE, LARGE_CALL, Lane};
+pub(super) use lanes::{Access, LANE_IDLE, LARGE_CALL, Lane};
 pub(super) use link::{Link, LinkRole};
-pub(super) use node::{Effect, Incident, Node};
+pub(super) use node::{Effect, Incident, Node, replaced_error};
+pub(super) use pool::Demand;
 pub(super) use queue::{Entry, Queue};
 pub(super) use session::Needs;
 pub(super) use writer::Writer;
@@ -36,7 +39,7 @@ use super::context::Context;
 use super::ids::{ConnectionId, LeaseId, LinkId, NodeId, QueueId, Slab};
 use super::output::{Counters, NodeRole, Stats};
 use crate::config::Credentials;
-use crate::sorted::SortedMap;
+use crate::sorted::{SortedMap, SortedSet};
 use crate::time::Timer;
 use crate::topology::NodeIds;
 use crate::{Address, Instant};
@@ -48,13 +51,15 @@ pub(super) struct Nodes {
     by_address: SortedMap<Address, NodeId>,
     /// The members' ids, once the deployment is known to be a cluster.
     cluster_ids: Option<Arc<NodeIds>>,
+    /// The nodes that have been edited, and not [reconciled](Self::reconcile) since.
+    changed: SortedSet<NodeId>,
     /// No node needs attention earlier.
     timer: Timer,
     /// The counters of nodes that are gone, so that totals never fall.
     departed: Counters,
 }
 
-/// A node that is being changed. Dropping this passes on any timer that it has set.
+/// A node that is carrying traffic. Dropping this passes on any timer that it has set.
 pub(super) struct NodeMut<'a> {
     node: &'a mut Node,
     timer: &'a mut Timer,
@@ -116,16 +121,37 @@ impl Nodes {
 
 /// Changing.
 impl Nodes {
-    /// The only way to change a node, so that no timer of its can be missed.
+    /// A node to be changed in any way. [`reconcile`](Self::reconcile) must follow.
+    pub(super) fn edit(&mut self, id: NodeId) -> &mut Node {
+        self.changed.insert(id);
+        &mut self.nodes[id]
+    }
+
+    /// Fast path of [`edit`](Self::edit), for counting, queueing, writing and reading. Those reconcile
+    /// what they touch by themselves.
     #[inline]
-    pub(super) fn edit(&mut self, id: NodeId) -> NodeMut<'_> {
+    pub(super) fn traffic(&mut self, id: NodeId) -> NodeMut<'_> {
         NodeMut { node: &mut self.nodes[id], timer: &mut self.timer }
+    }
+
+    #[inline]
+    pub(super) fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    /// Has each node that was edited ask for the dials, the writes and the timer that it now needs.
+    pub(super) fn reconcile(&mut self, cx: &mut Context) {
+        while let Some(id) = self.changed.pop_first() {
+            self.traffic(id).reconcile(cx);
+        }
     }
 
     /// The node at `address`, which is kept for a while even if it is not in the topology.
     pub(super) fn find_or_add(&mut self, address: &Address, now: Instant) -> NodeId {
         let id = self.add(address);
-        self.edit(id).keep(now);
+        if self.nodes[id].role() == NodeRole::Stranger {
+            self.edit(id).keep(now);
+        }
         id
     }
 
@@ -160,31 +186,39 @@ impl Nodes {
     }
 
     /// Notes that the provider has answered, with `new` credentials or not.
-    pub(super) fn handle_credentials(
-        &mut self,
-        new: Option<&Credentials>,
-        cx: &mut Context,
-    ) -> Vec<Effect> {
-        self.edit_all(|node| node.handle_credentials(new, cx))
+    pub(super) fn handle_credentials(&mut self, new: Option<&Credentials>) {
+        self.edit_all(|node| {
+            new.into_iter().for_each(|new| node.handle_credentials(new));
+            Vec::new()
+        });
     }
 
     /// Has every connection prove itself before its next write, since the process has been stopped.
-    pub(super) fn handle_gap(&mut self) {
-        self.nodes.values_mut().for_each(Node::handle_gap);
+    pub(super) fn handle_gap(&mut self, cx: &mut Context) -> Vec<Effect> {
+        self.edit_all(|node| node.handle_gap(cx))
     }
 
     pub(super) fn handle_timeout(&mut self, cx: &mut Context) -> Vec<Effect> {
-        let now = cx.now();
+        let (now, mut effects) = (cx.now(), Vec::new());
         if !self.timer.fire(now) {
-            return Vec::new();
+            return effects;
         }
-        for id in self.nodes.ids(|node| node.is_unused(now)) {
+        for id in self.nodes.ids(|node| node.unused_at().is_some_and(|at| at <= now)) {
             let Some(mut node) = self.nodes.remove(id) else { continue };
             node.close_all(cx);
+            self.changed.remove(&id);
             self.by_address.remove(node.address());
             self.departed.add(node.counters());
         }
-        self.edit_all(|node| node.handle_timeout(cx))
+        for node in self.nodes.values_mut() {
+            if node.timer().get().is_some_and(|at| at <= now) {
+                self.changed.insert(node.id());
+                effects.extend(node.handle_timeout(cx));
+            } else {
+                self.timer = self.timer.min(node.timer());
+            }
+        }
+        effects
     }
 
     /// Closes every connection, for an engine that will take no more steps.
@@ -192,9 +226,9 @@ impl Nodes {
         self.nodes.values_mut().for_each(|node| node.close_all(cx));
     }
 
-    fn edit_all(&mut self, mut change: impl FnMut(&mut Node) -> Vec<Effect>) -> Vec<Effect> {
-        let timer = &mut self.timer;
-        self.nodes.values_mut().flat_map(|node| change(&mut NodeMut { node, timer })).collect()
+    fn edit_all(&mut self, change: impl FnMut(&mut Node) -> Vec<Effect>) -> Vec<Effect> {
+        self.changed.extend(self.nodes.values().map(Node::id));
+        self.nodes.values_mut().flat_map(change).collect()
     }
 }
 

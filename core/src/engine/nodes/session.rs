@@ -13,6 +13,8 @@ pub(super) struct Session {
     state: State,
     /// The server queues what it is sent, whatever else has been done to the session.
     is_queueing: bool,
+    /// A caller's own `MULTI` has been written, and is not known to be over.
+    may_be_in_multi: bool,
     /// It has been sent `READONLY`.
     read_only: bool,
     /// The scripts that were loaded ahead of a pipeline's commands, and the pipeline.
@@ -46,6 +48,11 @@ impl Session {
         self.state == State::Clean
     }
 
+    /// Whether an `AUTH` would neither be queued in a caller's `MULTI`, nor undo a caller's own.
+    pub(super) fn takes_auth(&self) -> bool {
+        !self.may_be_in_multi && self.state != State::Unknown
+    }
+
     pub(super) fn is_read_only(&self) -> bool {
         self.read_only
     }
@@ -54,8 +61,18 @@ impl Session {
         self.state == State::InMulti
     }
 
+    /// Whether a command of the client's own could be queued, and shift the replies to `EXEC`.
     pub(super) fn may_be_in_multi(&self) -> bool {
-        matches!(self.state, State::InMulti | State::Unknown)
+        self.may_be_in_multi
+    }
+
+    pub(super) fn handle_written(&mut self, body: &Body) {
+        self.may_be_in_multi |= matches!(body, Body::Command(it) if it.name() == "MULTI");
+    }
+
+    /// Notes that all that was written has been answered.
+    pub(super) fn handle_idle(&mut self) {
+        self.may_be_in_multi = self.is_queueing;
     }
 
     pub(super) fn is_queueing(&self) -> bool {
@@ -81,7 +98,8 @@ impl Session {
             preamble.push(cmd("READONLY"));
         }
         let asking = || needs.asking.then(|| cmd("ASKING"));
-        for (stream, _) in needs.stream_read.map(Command::streams_from_end).unwrap_or_default() {
+        let stream_read = needs.stream_read.filter(|_| !self.may_be_in_multi);
+        for (stream, _) in stream_read.map(Command::streams_from_end).unwrap_or_default() {
             preamble.extend(asking().into_iter().chain([Command::last_entry_of(stream)]));
         }
         preamble.extend(asking());

@@ -99,6 +99,7 @@ impl<'a> Writer<'a> {
         // Inside a MULTI, the ASKING before it still holds.
         needs.asking |= self.importing && !self.session.is_in_multi();
         let preamble = self.session.preamble(needs);
+        self.session.handle_written(request.body);
         self.connection.send(self.now, preamble, request, self.out);
     }
 

@@ -53,6 +53,13 @@ impl Offsets {
 }
 
 impl Writes {
+    /// Notes that there will be no more.
+    pub(super) fn end(&mut self) {
+        if *self == Self::Unsettled {
+            *self = Self::Ended;
+        }
+    }
+
     /// Takes the offsets, which were asked for after the writes had [ended](Self::Ended).
     pub(super) fn handle_offsets(&mut self, now: Instant, offsets: Offsets) {
         match *self {

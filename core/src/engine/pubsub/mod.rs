@@ -65,8 +65,6 @@ struct Entry {
     established: bool,
     /// Its subscribers have been told that a server will not take it back.
     refused: bool,
-    /// The nodes that have sent messages and no confirmation, each after so many [losses](Source::losses).
-    heard_early: SortedMap<Address, u64>,
 }
 
 /// Where a topic stands on one node.
@@ -124,13 +122,11 @@ impl Subscriptions {
         if let [kind, Value::Bulk(name), ..] = items
             && kind.as_bytes() == Some(b"sunsubscribe")
             && let Some(entry) = self.topics.get_mut(&Topic::sharded(name))
+            && let Some(status @ Status::Confirmed(_)) = entry.nodes.get_mut(node)
         {
-            entry.heard_early.remove(node);
-            if let Some(status @ Status::Confirmed(_)) = entry.nodes.get_mut(node) {
-                *status = Status::Needed;
-                cx.notify(Notice::Stale(None));
-                self.handle_change(cx.now());
-            }
+            *status = Status::Needed;
+            cx.notify(Notice::Stale(None));
+            self.handle_change(cx.now());
         }
     }
 
@@ -144,13 +140,9 @@ impl Subscriptions {
             let topic = Topic::of(&run[0]);
             let Some(entry) = self.topics.get_mut(&topic) else { continue };
             let Some(&status) = entry.nodes.get(node) else { continue };
-            // A `SUBSCRIBE` that has timed out may still have run, and then a message ends the gap.
+            // These are of an earlier subscription, and belong to the gap that is yet to be reported.
             if entry.established && !matches!(status, Status::Confirmed(_)) {
-                let losses = self.sources.get(node).map_or(0, |source| source.losses);
-                if entry.heard_early.insert(node.clone(), losses) != Some(losses) {
-                    let gap = iter::once(Err(Gap::Resubscribed {}.into()));
-                    self.subscribers.deliver((&topic, &entry.subscribers), gap, cx);
-                }
+                continue;
             }
             let items = run.iter().cloned().map(Ok);
             self.subscribers.deliver((&topic, &entry.subscribers), items, cx);
@@ -258,9 +250,6 @@ impl Subscriptions {
             return;
         };
         let source = self.sources.get(node).filter(|_| answer.is_ok());
-        if answer.is_ok() {
-            entry.heard_early.remove(node);
-        }
         *status = source.map_or(Status::Needed, |source| Status::Confirmed(source.losses));
         match answer {
             Ok(_) => {
@@ -356,10 +345,7 @@ impl Subscriptions {
         for (node, status) in core::mem::take(&mut entry.nodes) {
             match targets.contains(&node) {
                 true => drop(entry.nodes.insert(node, status)),
-                false => {
-                    entry.heard_early.remove(&node);
-                    self.leave(topic, &node, status, dispatcher, cx)
-                }
+                false => self.leave(topic, &node, status, dispatcher, cx),
             }
         }
         for node in targets {

@@ -48,6 +48,8 @@ pub(crate) struct Connection {
     pub(crate) opened: Stamp,
     /// When the client closed it, or found it closed.
     pub(crate) ended: Option<Stamp>,
+    /// The server had no room for it.
+    pub(crate) was_turned_away: bool,
     /// When the socket took the first byte of a command whose last it has not had.
     pub(crate) unfinished: Option<Stamp>,
 }

@@ -260,7 +260,7 @@ impl World {
             return Poll::Ready(Err(io::ErrorKind::ConnectionRefused.into()));
         }
         let link = self.net.open(&mut self.env, host, node);
-        server.accept(&mut self.net, link);
+        self.env.log.links[link.0].was_turned_away = !server.accept(&mut self.net, link);
         Poll::Ready(Ok(link))
     }
 }

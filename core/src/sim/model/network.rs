@@ -96,7 +96,8 @@ enum Receipt {
 impl Network {
     pub(super) fn open(&mut self, env: &mut Env, host: HostId, node: NodeId) -> LinkId {
         let opened = env.clock.stamp();
-        env.log.links.push(Connection { host, node, opened, ended: None, unfinished: None });
+        let (ended, unfinished, was_turned_away) = Default::default();
+        env.log.links.push(Connection { host, node, opened, ended, unfinished, was_turned_away });
         self.links.push(Link {
             node,
             severed: false,

@@ -10,6 +10,8 @@ use crate::handle::BoxFuture;
 use crate::sim::lock;
 use crate::sim::model::{World, between};
 
+/// The default of `block_slice`.
+const SLICE: Duration = Duration::from_secs(1);
 /// For the engine to be woken at a deadline, and its sockets to be dropped.
 const SLACK: Duration = Duration::from_millis(50);
 
@@ -24,7 +26,8 @@ pub(super) fn start(mut caller: Caller, end: Duration) -> BoxFuture<Verdict> {
         sim.sleep(close_at.saturating_sub(sim.elapsed())).await;
         let began = caller.stamp();
         lock(&caller.history).closed.insert(host, began);
-        let has_closed = sim.timeout(TIMEOUT + SLACK, caller.client.close()).await.is_some();
+        let has_closed =
+            sim.timeout(SLICE + TIMEOUT + SLACK, caller.client.close()).await.is_some();
         sim.sleep(SLACK).await;
         let is_open = |world: &mut World| {
             world.env.log.links.iter().any(|it| it.host == host && it.ended.is_none())

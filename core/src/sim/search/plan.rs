@@ -287,7 +287,7 @@ impl Settings {
             pool_size: is_small.then_some(SMALL_POOL),
             max_attempts: pick(rng, &[2, 3, MAX_ATTEMPTS, MAX_ATTEMPTS, MAX_ATTEMPTS]),
             step_budget: pick(rng, &[Some(1), Some(3), None, None]),
-            rotates: one_in(rng, 6) && !full_pool,
+            rotates: one_in(rng, 6),
             wait_replicas: 0,
             // So that slot maps are on their way when slots move.
             refresh_interval: one_in(rng, 4).then_some(Duration::from_millis(600)),

@@ -9,9 +9,9 @@ use crate::sim::Sim;
 use crate::sim::model::{Process, World};
 
 /// How long each user is the one that the provider gives.
-const TERM: Duration = Duration::from_millis(1500);
+const TERM: Duration = Duration::from_secs(1);
 /// How long a user lasts after that.
-const GRACE: Duration = Duration::from_secs(3);
+const GRACE: Duration = Duration::from_secs(2);
 /// How often the provider is asked.
 const INTERVAL: Duration = Duration::from_millis(400);
 

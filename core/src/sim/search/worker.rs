@@ -1,6 +1,6 @@
 //! Workers, which wait for a job in an endless pop on a list of their own.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -11,13 +11,11 @@ use super::ops::key;
 use super::recovery::{Deadline, RESUBSCRIBE, RETRY, any_node};
 use crate::Value;
 use crate::handle::BoxFuture;
-use crate::sim::model::{HostId, Process, Request, World};
+use crate::sim::model::{Process, World};
 use crate::sim::{Sim, Task};
 
 /// How soon a worker must take a job, if no connection can have gone silent.
 const NEXT_JOB: Duration = Duration::from_secs(3);
-/// The longest that keepalive may take.
-const KEEPALIVE: Duration = Duration::from_secs(120);
 /// How long after the last fault an idle worker's job comes.
 const WELL_AFTER: Duration = Duration::from_secs(5);
 
@@ -33,12 +31,9 @@ pub(super) fn start_idle(caller: Caller) -> BoxFuture<Verdict> {
     Box::pin(async move {
         let sim = &caller.sim;
         sim.sleep(WELL_AFTER).await;
-        if may_be_silent(sim) {
-            return await_any_job(caller, list, work).await;
-        }
         let pushed_at = sim.elapsed();
         caller.push_job(&list);
-        sim.timeout(NEXT_JOB, &mut work).await.ok_or_else(|| {
+        sim.timeout(limit(&caller), &mut work).await.ok_or_else(|| {
             let detail =
                 format!("a job that came {WELL_AFTER:?} after the last fault was not taken");
             let from = pushed_at.saturating_sub(2 * WELL_AFTER);
@@ -62,14 +57,7 @@ fn wait_for_job(caller: &Caller) -> (Bytes, Task<()>) {
 
 async fn await_any_job(caller: Caller, list: Bytes, mut work: Task<()>) -> Verdict {
     let sim = &caller.sim;
-    let limit = match sim.with(|world| needs_keepalive(world, caller.profile.host)) {
-        true => KEEPALIVE,
-        false if may_be_silent(sim) => RESUBSCRIBE,
-        // Pops that wait in vain for replicas keep their connections, and may fill the pool.
-        false if caller.profile.wait_replicas > 0 => NEXT_JOB + TIMEOUT,
-        false => NEXT_JOB,
-    };
-    let deadline = Deadline::new(&caller, limit);
+    let deadline = Deadline::new(&caller, limit(&caller));
     loop {
         // More than one, since a connection that is dead may take the first.
         caller.push_job(&list);
@@ -80,7 +68,17 @@ async fn await_any_job(caller: Caller, list: Bytes, mut work: Task<()>) -> Verdi
     }
 }
 
-/// A blocked connection owes no reply, so only a ping on another can show its path to be dead.
+/// How soon the worker must take a job.
+fn limit(caller: &Caller) -> Duration {
+    match may_be_silent(&caller.sim) {
+        true => RESUBSCRIBE,
+        // Pops that wait in vain for replicas keep their connections, and may fill the pool.
+        false if caller.profile.wait_replicas > 0 => NEXT_JOB + TIMEOUT,
+        false => NEXT_JOB,
+    }
+}
+
+/// Whether the worker may yet meet a dead connection, or a node that it cannot reach.
 fn may_be_silent(sim: &Sim) -> bool {
     let is_silent = |world: &World, node| {
         world.is_partitioned(node) || world.fleet.server(node).process == Process::Frozen
@@ -89,24 +87,6 @@ fn may_be_silent(sim: &Sim) -> bool {
         || sim.with(|world| {
             world.net.has_severed_socket() || world.net.is_backing_off(world.env.clock.now())
         })
-}
-
-/// Whether a client has a pop on a dead connection, while the other one that it last used to that
-/// node is alive. Only keepalive can then tell it so.
-fn needs_keepalive(World { env, net, .. }: &World, host: HostId) -> bool {
-    let severed = BTreeSet::from_iter(net.severed_sockets());
-    let own = || env.log.requests.iter().filter(|it| env.log.link(it.link).host == host);
-    let pooled =
-        BTreeSet::from_iter(own().filter(|it| it.is("BLPOP") || it.is("WATCH")).map(|it| it.link));
-    let is_shared_dead = |node| {
-        let is_shared =
-            |it: &&Request| !pooled.contains(&it.link) && env.log.link(it.link).node == node;
-        own()
-            .filter(|it| it.read.is_some())
-            .rfind(is_shared)
-            .is_some_and(|it| severed.contains(&it.link))
-    };
-    pooled.intersection(&severed).any(|&link| !is_shared_dead(env.log.link(link).node))
 }
 
 impl Caller {

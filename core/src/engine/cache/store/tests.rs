@@ -12,6 +12,10 @@ fn node(port: u16) -> Address {
     Address::new("db", port)
 }
 
+fn link(index: usize) -> LinkId {
+    LinkId { node: distinct::<_, 1>()[0], key: distinct::<_, 2>()[index] }
+}
+
 fn get(store: &mut Store, key: &str) -> Lookup {
     store.get(at(0), key.as_bytes(), &cmd("GET").arg(key), &node(1))
 }
@@ -26,7 +30,7 @@ fn fetch(store: &mut Store, key: &str, meanwhile: impl FnOnce(&mut Store)) {
     store.reserve(name.clone(), node(1), id);
     assert_eq!(get(store, key), Lookup::Pending(id));
     meanwhile(store);
-    store.fill(at(0), name, id, &Value::Int(7), at(10));
+    store.fill(at(0), name, (id, link(0)), &Value::Int(7), at(10));
 }
 
 fn holding(keys: &[&str], max_bytes: usize) -> Store {
@@ -74,4 +78,13 @@ fn eviction_spares_an_entry_that_was_used() {
 #[test]
 fn a_reply_larger_than_the_cache_is_not_kept() {
     assert_eq!(holding(&["a"], OVERHEAD).bytes(), 0);
+}
+
+#[test]
+fn a_lost_link_takes_only_what_came_on_it_or_may_yet() {
+    let mut store = holding(&["a"], usize::MAX);
+    fetch(&mut store, "b", |store| store.invalidate_link(&node(1), link(1)));
+    assert_eq!(["a", "b"].map(|key| is_hit(&mut store, key)), [true, false]);
+    store.invalidate_link(&node(1), link(0));
+    assert!(!is_hit(&mut store, "a"));
 }

@@ -3,10 +3,12 @@
 //! A call owns its commands and their results. Queues and FIFOs hold only ids, so a call that is
 //! cancelled frees everything at once, and leaves ids that lead nowhere.
 
+mod blocking;
 mod confirm;
 mod fan_out;
 mod policy;
 mod pooled;
+mod slices;
 
 use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::{mem, time::Duration};
@@ -61,8 +63,6 @@ pub(super) enum Weight {
     Small,
     /// A read whose connection was lost, perhaps because of its reply.
     Unsure,
-    /// A read that began together with a large one, and was held up by it.
-    PerhapsLarge,
     Large,
 }
 
@@ -79,9 +79,10 @@ struct Extra {
     borrowed: Vec<LinkId>,
     /// A server may sit on one of its requests until data comes.
     waits_for_data: bool,
-    /// When its one command is to stop blocking, however often it is sent.
-    block_until: Option<Instant>,
-    /// One of those lost its connection, and with it the server's record of what it wrote.
+    block_slice: Duration,
+    /// For its last request, if only that blocks.
+    slices: Option<slices::Slices>,
+    /// A borrowed link lost its connection, and with it the server's record of what it wrote.
     reconnected: bool,
     lease: Option<(LeaseId, Address)>,
     /// What came of the commands ahead of each request in flight, where that matters.
@@ -182,15 +183,9 @@ impl Call {
             (_, Some(quorum)) => Lane::Replicated(quorum),
             (Weight::Small, None) => Lane::Shared,
             (Weight::Unsure, None) => Lane::Reads,
-            (Weight::PerhapsLarge, None) => Lane::OneByOne,
             (Weight::Large, None) if self.requests.is_read_only() => Lane::LargeReads,
             (Weight::Large, None) => Lane::LargeWrites,
         }
-    }
-
-    /// Whether a server may sit on one of its requests until data comes. Planning finds that out.
-    pub(super) fn waits_for_data(&self) -> bool {
-        self.extra.as_ref().is_some_and(|extra| extra.waits_for_data)
     }
 
     pub(super) fn has_wait(&self) -> bool {
@@ -202,16 +197,6 @@ impl Call {
     pub(super) fn max_in_flight(&self, index: u32) -> usize {
         let list = self.requests.as_list().filter(|_| !self.is_simple());
         list.map_or(usize::MAX, |list| list[index as usize].tried().max_in_flight())
-    }
-
-    /// Whether it is one blocking command, which can be ended and sent again with nothing lost.
-    pub(super) fn can_be_recalled(&self) -> bool {
-        self.only_command().is_some_and(|(command, route)| {
-            self.waits_for_data()
-                && route.node().is_none()
-                && !command.may_act_before_blocking()
-                && command.streams_from_end().is_empty()
-        })
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -281,8 +266,9 @@ impl Call {
         let quorum = Quorum::of(options, config)
             .filter(|_| owner == Owner::User && !work.requests.is_read_only());
         let confirming = quorum.map(|quorum| Confirming::new(quorum, timeout));
-        Self {
-            deadline: now + timeout + work.block_time(),
+        let block_time = work.block_time();
+        let mut call = Self {
+            deadline: now + timeout + block_time,
             requests: work.requests,
             progress: Progress::Waiting,
             kind: work.kind,
@@ -294,7 +280,11 @@ impl Call {
             written: false,
             observed: work.observed,
             extra: confirming.map(|confirming| Box::new(Extra { confirming, ..Extra::default() })),
+        };
+        if !block_time.is_zero() {
+            call.set_block_slice(options.block_slice.unwrap_or(config.block_slice));
         }
+        call
     }
 
     /// Fast path of [`new`](Self::new) and [`start`](Self::start), for a user's one request that has
@@ -347,11 +337,8 @@ impl Call {
         if primaries_only {
             self.policy.read_from = ReadFrom::Primary;
         }
-        if via != Via::Shared && list.iter().any(|request| request.body().waits_for_data()) {
-            let time = self.only_command().and_then(|(it, _)| it.spec().block_time(it));
-            let time = time.filter(|&time| !time.is_zero() && time != Duration::MAX);
-            let block_until = time.map(|time| self.started + time);
-            (self.extra().waits_for_data, self.extra().block_until) = (true, block_until);
+        if via != Via::Shared {
+            self.plan_blocking();
         }
         if !groups.is_empty() {
             self.observed |= groups.iter().any(Group::needs_owners);
@@ -392,18 +379,6 @@ impl Call {
     #[inline]
     pub(super) fn mark_queued(&mut self, index: u32, queue: QueueId, send_as: SendAs) {
         self.requests.set_state(index, State::Queued(queue, send_as));
-    }
-
-    /// Has a blocking command that has been delayed, and is in no queue, block only for what is left of
-    /// its time.
-    pub(super) fn shorten_block(&mut self, now: Instant) {
-        /// Less than this is not worth a change to the caller's command.
-        const NOTICEABLE: Duration = Duration::from_millis(50);
-
-        let until = self.extra.as_ref().and_then(|extra| extra.block_until);
-        if let Some(until) = until.filter(|_| now - self.started > NOTICEABLE) {
-            self.edit_commands(|command| command.set_block_time(until - now));
-        }
     }
 
     /// Unpacks the call, and ties a request to one link.

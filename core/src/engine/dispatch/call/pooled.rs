@@ -4,21 +4,20 @@ use alloc::vec::Vec;
 use core::mem;
 
 use super::Call;
+use crate::Address;
 use crate::engine::ids::{LeaseId, LinkId, NodeId};
-use crate::{Address, Instant};
 
 impl Call {
     pub(in crate::engine::dispatch) fn borrowed_from(&self, node: NodeId) -> Option<LinkId> {
         self.extra.as_ref()?.borrowed.iter().copied().find(|link| link.node == node)
     }
 
-    /// When its blocking command is to give up, if it says.
-    pub(in crate::engine::dispatch) fn block_until(&self) -> Option<Instant> {
-        self.extra.as_ref()?.block_until
-    }
-
     pub(in crate::engine::dispatch) fn handle_borrowed(&mut self, link: LinkId) {
         self.extra().borrowed.push(link);
+    }
+
+    pub(in crate::engine::dispatch) fn handle_returned(&mut self, link: LinkId) {
+        self.extra().borrowed.retain(|&other| other != link);
     }
 
     /// Notes that a borrowed link has lost its connection.
@@ -28,7 +27,7 @@ impl Call {
 
     /// Notes that a borrowed link has become the caller's lease.
     pub(in crate::engine::dispatch) fn handle_leased(&mut self, lease: LeaseId, node: Address) {
-        self.extra().borrowed.retain(|&link| link != lease.link);
+        self.handle_returned(lease.link);
         self.extra().lease = Some((lease, node));
     }
 

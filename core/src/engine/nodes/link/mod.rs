@@ -4,64 +4,46 @@
 
 mod confirm;
 mod role;
+mod silence;
 mod traffic;
 
 use alloc::boxed::Box;
-use core::{mem, time::Duration};
 
 pub(in crate::engine) use role::LinkRole;
 
+use super::budget::STABLE;
 use super::confirmer::Confirmer;
 use super::congestion::Congestion;
+use super::pause::WriteHistory;
 use super::queue::Queue;
-use super::recall::Recall;
 use super::session::Session;
 use super::writes::Writes;
+use crate::config::Credentials;
 use crate::connection::{Connection, Identity, Question};
 use crate::engine::context::Context;
 use crate::engine::ids::{ConnectionId, RequestId};
 use crate::engine::output::{Action, DialProgress};
-use crate::time::doubled;
 use crate::{Error, Instant, Value};
-
-/// The first redial is immediate. After that the backoff doubles between these two.
-const FIRST_REDIAL: Duration = Duration::from_millis(10);
-pub(super) const MAX_REDIAL: Duration = Duration::from_millis(400);
-
-/// A connection that lasted this long resets the backoff, even if nothing was asked of it.
-const STABLE: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(in crate::engine) struct Link {
     role: LinkRole,
     state: State,
     queue: Queue,
-    /// How many connections in a row ended without having served a request.
-    failures: u32,
     /// How far along a name's addresses its last dial started, or ended if that is known.
     offset: u32,
-    /// How many addresses its dials have passed over since it was last established.
-    passed_over: u32,
-    /// Why the last connection or dial ended, until another is established.
+    /// How many addresses have failed it since it was last established.
+    addresses_tried: u32,
+    /// Why it has no connection, if one has failed.
     last_error: Option<Error>,
-    /// The present dial has been held against the node.
-    was_blamed: bool,
-    usage: Usage,
-}
-
-/// What a link besides the shared one has been used for.
-#[derive(Debug, Default)]
-pub(super) struct Usage {
-    /// When it was last lent, or given a request.
-    pub(super) at: Instant,
-    /// The cache may hold replies for which it gets the invalidations.
-    pub(super) feeds_cache: bool,
-    pub(super) writes: Writes,
+    /// When it was last lent, or given a request. It is not kept for the shared link.
+    used_at: Instant,
+    writes: Writes,
 }
 
 #[derive(Debug)]
 enum State {
-    Down { retry_at: Instant },
+    Down,
     Connecting { id: ConnectionId, since: Instant, step: ConnectStep },
     Open(Box<Open>),
 }
@@ -82,44 +64,20 @@ struct Open {
     session: Session,
     /// What the server said of itself in this connection's handshake.
     identity: Identity,
-    standing: Standing,
+    /// It is retiring: it takes no more requests, and closes when it has answered, or at this time.
+    close_at: Option<Instant>,
+    /// It has answered a request, so it was worth making.
+    has_served: bool,
+    write_history: WriteHistory,
+    silence: silence::Silence,
     /// The driver has been told to write, and has not yet found the link empty.
     write_requested: bool,
     /// When something was written with nothing in flight, for timing the round trip.
     probed_at: Option<Instant>,
     heard_at: Instant,
     congestion: Congestion,
-    recall: Recall,
     /// Made for the first write that waits for replicas.
     confirmer: Option<Box<Confirmer>>,
-}
-
-/// Whether a connection still leads where it should.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
-    Good,
-    /// It may lead to a server that is no longer the primary, but there is none better yet.
-    Stale,
-    /// Another connection to the node fell silent at this time, and has died.
-    Doubtful {
-        since: Instant,
-    },
-    /// It takes no more requests, and closes when it has answered, or at this time.
-    Retiring {
-        close_at: Instant,
-        urgency: Urgency,
-    },
-}
-
-/// What becomes of a retiring link's blocked command if it cannot be unblocked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Urgency {
-    /// It may yet be answered.
-    Patient,
-    /// The socket's writing side is shut down.
-    Urgent,
-    /// That has been done.
-    ShutDown,
 }
 
 /// Looking.
@@ -139,7 +97,7 @@ impl Link {
     }
 
     pub(in crate::engine) fn is_down(&self) -> bool {
-        matches!(self.state, State::Down { .. })
+        matches!(self.state, State::Down)
     }
 
     pub(in crate::engine) fn is_established(&self) -> bool {
@@ -174,57 +132,35 @@ impl Link {
         self.connection().is_some_and(Connection::is_blocked)
     }
 
-    /// Whether it has owed a reply for too long.
-    pub(in crate::engine) fn is_silent(&self) -> bool {
-        self.connection().is_some_and(|it| it.silent_since().is_some())
-    }
-
     pub(super) fn accepts_requests(&self) -> bool {
         self.connection().is_some_and(Connection::accepts_requests)
     }
 
-    /// Whether the client may have unblocked what is in flight.
-    pub(in crate::engine) fn is_recalled(&self) -> bool {
-        self.is_retiring() || self.recalled_at().is_some()
-    }
-
-    /// When the client last tried to unblock it, if that may yet take effect.
-    pub(in crate::engine) fn recalled_at(&self) -> Option<Instant> {
-        self.recall()?.since()
-    }
-
-    /// Whether the server is known to hold its command back, so that it cannot be unblocked.
-    pub(in crate::engine) fn is_paused(&self) -> bool {
-        self.recall().and_then(Recall::paused_until).is_some()
-    }
-
-    /// When it was last lent, or given a request. It is not kept for the shared link.
     pub(in crate::engine) fn used_at(&self) -> Instant {
-        self.usage.at
+        self.used_at
     }
 
     #[inline]
     pub(in crate::engine) fn is_retiring(&self) -> bool {
-        self.open().is_some_and(|open| matches!(open.standing, Standing::Retiring { .. }))
-    }
-
-    pub(super) fn usage(&self) -> &Usage {
-        &self.usage
-    }
-
-    pub(super) fn recall(&self) -> Option<&Recall> {
-        self.open().map(|open| &open.recall)
+        self.close_at().is_some()
     }
 
     #[inline]
-    pub(super) fn congestion(&self) -> Option<&Congestion> {
-        self.open().map(|open| &open.congestion)
+    pub(super) fn close_at(&self) -> Option<Instant> {
+        self.open()?.close_at
     }
 
-    /// Whether the reply that it is delivering is a large one.
-    #[inline]
-    pub(super) fn has_large_head(&self) -> bool {
-        self.congestion().is_some_and(Congestion::has_large_head)
+    pub(super) fn writes(&self) -> Writes {
+        self.writes
+    }
+
+    /// Whether it is here to stay, and has writes that a replica may lack.
+    pub(super) fn has_writes(&self) -> bool {
+        self.writes != Writes::Settled && self.is_established() && !self.is_retiring()
+    }
+
+    pub(super) fn is_on_replica(&self) -> bool {
+        self.identity().is_some_and(|it| it.replication.is_replica())
     }
 
     /// `None` if it is down.
@@ -235,19 +171,12 @@ impl Link {
     /// Whether a ping can be sent now. Inside a lease's own `MULTI`, it would be queued and shift the
     /// replies to `EXEC`.
     pub(super) fn takes_pings(&self) -> bool {
-        !matches!(self.role, LinkRole::Leased { .. })
-            || self.in_flight().next().is_none()
-                && self.session().is_some_and(|it| !it.may_be_in_multi())
+        self.session().is_some_and(|it| !it.may_be_in_multi())
     }
 
     /// When its connection last delivered anything.
     pub(super) fn heard_at(&self) -> Option<Instant> {
         self.open().map(|open| open.heard_at)
-    }
-
-    /// `None` unless it is established.
-    pub(super) fn standing(&self) -> Option<Standing> {
-        self.open().filter(|_| self.is_established()).map(|open| open.standing)
     }
 
     /// `None` unless it is established.
@@ -260,13 +189,8 @@ impl Link {
         self.queue.bytes() + self.connection().map_or(0, Connection::bytes_in_flight)
     }
 
-    /// How many of a name's addresses it has tried in vain.
     pub(super) fn addresses_tried(&self) -> u32 {
-        self.failures.wrapping_add(self.passed_over)
-    }
-
-    pub(super) fn forget_failures(&mut self) {
-        (self.failures, self.passed_over) = (0, 0);
+        self.addresses_tried
     }
 
     pub(super) fn offset(&self) -> u32 {
@@ -277,25 +201,33 @@ impl Link {
     #[inline]
     pub(super) fn connection_id(&self) -> Option<ConnectionId> {
         match &self.state {
-            State::Down { .. } => None,
+            State::Down => None,
             State::Connecting { id, .. } => Some(*id),
             State::Open(open) => Some(open.id),
         }
     }
 
-    /// When it may be dialled again, if it is down.
-    pub(super) fn retry_at(&self) -> Option<Instant> {
-        if let State::Down { retry_at } = self.state { Some(retry_at) } else { None }
+    /// Whether its dial has got further than a packet that may be lost, and is not over.
+    pub(super) fn awaits_server(&self) -> bool {
+        let connecting = ConnectStep::Dial(DialProgress::Connecting);
+        self.connecting().is_some_and(|(_, step)| step != connecting)
+    }
+
+    /// When its connection was dialled, if that has been of no use so far.
+    pub(super) fn futile_since(&self, now: Instant) -> Option<Instant> {
+        let open = self.open().filter(|it| !it.has_served && it.close_at.is_none())?;
+        Some(open.dialled_at).filter(|&at| now < at + STABLE)
     }
 
     /// When the dial began and how far it has come, unless the link is down or established.
+    #[inline]
     pub(super) fn connecting(&self) -> Option<(Instant, ConnectStep)> {
         match &self.state {
             State::Connecting { since, step, .. } => Some((*since, *step)),
             State::Open(open) if !open.connection.is_established() => {
                 Some((open.dialled_at, ConnectStep::Handshake))
             }
-            State::Down { .. } | State::Open(_) => None,
+            State::Down | State::Open(_) => None,
         }
     }
 
@@ -317,44 +249,43 @@ impl Link {
 /// The life of its connections.
 impl Link {
     pub(super) fn new(role: LinkRole) -> Self {
-        let state = State::Down { retry_at: Instant::ZERO };
-        Self {
-            role,
-            state,
-            queue: Queue::default(),
-            failures: 0,
-            offset: 0,
-            passed_over: 0,
-            last_error: None,
-            was_blamed: false,
-            usage: Usage::default(),
-        }
+        let (queue, offset, addresses_tried, last_error, used_at, writes) = Default::default();
+        let state = State::Down;
+        Self { role, state, queue, offset, addresses_tried, last_error, used_at, writes }
     }
 
     pub(super) fn set_role(&mut self, role: LinkRole) {
         self.role = role;
     }
 
+    pub(super) fn handle_use(&mut self, now: Instant) {
+        self.used_at = now;
+    }
+
+    pub(super) fn writes_mut(&mut self) -> &mut Writes {
+        &mut self.writes
+    }
+
     pub(super) fn handle_dialling(&mut self, id: ConnectionId, offset: u32, now: Instant) {
-        (self.was_blamed, self.offset) = (false, offset);
-        self.state =
-            State::Connecting { id, since: now, step: ConnectStep::Dial(DialProgress::Connecting) };
+        let step = ConnectStep::Dial(DialProgress::Connecting);
+        (self.state, self.offset) = (State::Connecting { id, since: now, step }, offset);
     }
 
-    /// Notes that the dial has gone so many addresses further than it started.
-    pub(super) fn pass_over(&mut self, count: u32) {
-        self.offset = self.offset.wrapping_add(count);
-        self.passed_over = self.passed_over.wrapping_add(count);
+    pub(super) fn handle_dial_progress(&mut self, progress: DialProgress) {
+        let State::Connecting { step: ConnectStep::Dial(step), .. } = &mut self.state else {
+            return;
+        };
+        if let DialProgress::PassedOver(count) = progress {
+            self.offset = self.offset.wrapping_add(count);
+            self.addresses_tried = self.addresses_tried.wrapping_add(count);
+        } else {
+            *step = progress;
+        }
     }
 
-    /// Notes that the dial is slow. Returns whether that is news.
-    pub(super) fn handle_slow_dial(&mut self) -> bool {
-        !mem::replace(&mut self.was_blamed, true)
-    }
-
-    pub(super) fn set_connect_step(&mut self, new: ConnectStep) {
+    pub(super) fn await_credentials(&mut self) {
         if let State::Connecting { step, .. } = &mut self.state {
-            *step = new;
+            *step = ConnectStep::Credentials;
         }
     }
 
@@ -366,12 +297,14 @@ impl Link {
             connection,
             session: Session::default(),
             identity: Identity::default(),
-            standing: Standing::Good,
+            close_at: None,
+            has_served: false,
+            write_history: WriteHistory::default(),
+            silence: silence::Silence::default(),
             write_requested: false,
             probed_at: None,
             heard_at: since,
             congestion: Congestion::default(),
-            recall: Recall::default(),
             confirmer: None,
         }));
     }
@@ -382,12 +315,8 @@ impl Link {
             open.identity = identity;
         }
         self.queue.take_bound();
-        self.passed_over = 0;
+        self.addresses_tried = 0;
         self.last_error.take().is_some()
-    }
-
-    pub(super) fn set_standing(&mut self, standing: Standing) {
-        self.open_mut().into_iter().for_each(|open| open.standing = standing);
     }
 
     /// Takes the answer to a question that its handshake did not ask.
@@ -395,42 +324,49 @@ impl Link {
         self.open_mut().into_iter().for_each(|open| open.identity.learn(question, reply));
     }
 
-    pub(super) fn usage_mut(&mut self) -> &mut Usage {
-        &mut self.usage
-    }
-
-    pub(super) fn recall_mut(&mut self) -> Option<&mut Recall> {
-        self.open_mut().map(|open| &mut open.recall)
-    }
-
-    pub(super) fn congestion_mut(&mut self) -> Option<&mut Congestion> {
-        self.open_mut().map(|open| &mut open.congestion)
-    }
-
-    /// Counts a failed connection or dial. Returns when to dial again, with exponential backoff.
-    pub(super) fn record_failure(&mut self, error: &Error, cx: &mut Context) -> Instant {
-        if self.is_retiring() {
-            // The client chose to close it, so the next dial starts afresh.
-            self.failures = 0;
-            return cx.now();
+    /// Has its connection use new credentials. A lease that cannot is not used again.
+    pub(super) fn authenticate(&mut self, credentials: &Credentials) {
+        let is_leased = matches!(self.role, LinkRole::Leased { .. });
+        match self.open_mut() {
+            Some(Open { session, .. }) if is_leased && !session.takes_auth() => {
+                session.mark_unknown()
+            }
+            Some(Open { connection, .. }) => connection.send_control(credentials.auth()),
+            None => {}
         }
-        if self.is_established() && self.open().is_some_and(|it| cx.now() - it.dialled_at >= STABLE)
-        {
-            self.failures = 0;
+    }
+
+    /// Has its connection take no more requests, and close when it has answered or by `at`.
+    pub(super) fn close_by(&mut self, at: Instant) {
+        if let Some(Open { close_at, .. }) = self.open_mut() {
+            *close_at = Some(close_at.map_or(at, |earlier| earlier.min(at)));
         }
-        let backoff = self.failures.checked_sub(1).map(|n| doubled(FIRST_REDIAL, n, MAX_REDIAL));
-        self.failures = self.failures.saturating_add(1);
+    }
+
+    /// Notes why its connection or dial is ending, unless that was the client's own choice.
+    pub(super) fn record_failure(&mut self, error: &Error) {
+        if !self.is_retiring() {
+            self.addresses_tried = self.addresses_tried.wrapping_add(1);
+            self.explain_wait(error);
+        }
+    }
+
+    /// Leaves `error` as the reason why its requests are not being written.
+    pub(super) fn explain_wait(&mut self, error: &Error) {
         self.last_error = Some(error.clone());
-        // The time that a failed dial took counts as part of the pause.
-        let taken = self.connecting().map(|(since, _)| cx.now() - since).unwrap_or_default();
-        cx.after_jittered(backoff.unwrap_or_default().saturating_sub(taken))
+    }
+
+    /// Gives up any dial, so that the next goes to the address that is in use.
+    pub(super) fn start_afresh(&mut self, cx: &mut Context) {
+        self.addresses_tried = 0;
+        self.close(cx);
     }
 
     /// Has the driver close the socket, if there is one.
-    pub(super) fn close(&mut self, retry_at: Instant, cx: &mut Context) {
+    pub(super) fn close(&mut self, cx: &mut Context) {
         if let Some(id) = self.connection_id() {
             cx.act(Action::Close(id));
         }
-        self.state = State::Down { retry_at };
+        self.state = State::Down;
     }
 }

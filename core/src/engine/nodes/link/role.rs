@@ -3,6 +3,7 @@
 use crate::connection::Purpose;
 use crate::engine::ids::CallId;
 use crate::engine::nodes::lanes::Lane;
+use crate::engine::nodes::pool::Demand;
 
 /// What a link is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,19 +12,15 @@ pub(in crate::engine) enum LinkRole {
     Shared,
     /// It multiplexes the calls of another lane.
     Lane(Lane),
-    /// It serves no lane at present. It may still owe replies, and then serve one again.
-    Spare,
-    /// It is kept only for the replies that it still owes.
+    /// It has lost its lane, and answers what it owes. Unless it is retiring, it may then get another.
     Draining,
-    /// It is dialled to see whether the server answers, and may become the shared link.
-    Probe,
-    /// It is dialled to see where the address leads by now, and may become the shared link.
-    Candidate,
+    /// It is dialled to see what answers, and may become the shared link.
+    Scout,
     Subscriber,
     /// It is in the pool.
     Idle,
     /// It is out of the pool until the call ends.
-    Borrowed(CallId),
+    Borrowed(CallId, Demand),
     /// `asking` if it was opened by following an `ASK`, so that each request needs `ASKING`.
     Leased {
         opened_by: CallId,
@@ -32,26 +29,35 @@ pub(in crate::engine) enum LinkRole {
 }
 
 impl LinkRole {
-    /// Whether it is one of the links that are opened for lanes.
+    pub(in crate::engine::nodes) fn serving(lane: Lane) -> Self {
+        if lane == Lane::Shared { Self::Shared } else { Self::Lane(lane) }
+    }
+
+    /// Whether it carries multiplexed calls beside the shared link.
+    #[inline]
     pub(in crate::engine::nodes) fn is_extra(self) -> bool {
-        matches!(self, Self::Lane(_) | Self::Spare)
+        matches!(self, Self::Lane(_) | Self::Draining)
     }
 
     pub(in crate::engine::nodes) fn is_pooled(self) -> bool {
-        matches!(self, Self::Idle | Self::Borrowed(_) | Self::Leased { .. })
+        matches!(self, Self::Idle | Self::Borrowed(..) | Self::Leased { .. })
+    }
+
+    /// Which of the pool's budgets it counts against, if it is lent.
+    pub(in crate::engine::nodes) fn demand(self) -> Option<Demand> {
+        match self {
+            Self::Borrowed(_, demand) => Some(demand),
+            Self::Leased { .. } => Some(Demand::Brief),
+            _ => None,
+        }
     }
 
     #[inline]
     pub(in crate::engine) fn purpose(self) -> Purpose {
         match self {
-            Self::Shared
-            | Self::Lane(_)
-            | Self::Spare
-            | Self::Draining
-            | Self::Probe
-            | Self::Candidate => Purpose::Shared,
+            Self::Shared | Self::Lane(_) | Self::Draining | Self::Scout => Purpose::Shared,
             Self::Subscriber => Purpose::Subscriber,
-            Self::Idle | Self::Borrowed(_) | Self::Leased { .. } => Purpose::Exclusive,
+            Self::Idle | Self::Borrowed(..) | Self::Leased { .. } => Purpose::Exclusive,
         }
     }
 }

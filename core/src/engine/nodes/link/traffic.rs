@@ -3,6 +3,7 @@
 use alloc::vec::Vec;
 use core::{mem, time::Duration};
 
+use super::silence::Silence;
 use super::{Link, LinkRole, Open, State};
 use crate::Instant;
 use crate::connection::{Connection, Transmit};
@@ -81,8 +82,9 @@ impl Link {
         fill: impl FnOnce(&mut Writer<'_>),
     ) {
         let is_held = self.holds_requests(cx.now());
-        let needs_check = self.connection().is_some_and(Connection::is_unproven)
-            && !self.queue.is_repeatable()
+        let has_writes = !self.queue.is_repeatable();
+        let needs_check = has_writes
+            && self.connection().is_some_and(Connection::is_unproven)
             && self.takes_pings();
         let needs_scratch_keys = self.needs_scratch_keys();
         let State::Open(open) = &mut self.state else { return };
@@ -105,6 +107,9 @@ impl Link {
         }
         self.write_round(has_requests, out, cx.now());
         let State::Open(open) = &mut self.state else { return };
+        if has_requests && has_writes {
+            open.write_history.handle_write(cx.now());
+        }
         open.write_requested = !out.is_empty();
         if open.write_requested && was_idle && self.role == LinkRole::Shared {
             open.probed_at = Some(cx.now());
@@ -134,7 +139,7 @@ impl Link {
     /// Notes that a request was answered, so the connection was worth making.
     #[inline]
     pub(in crate::engine::nodes) fn handle_reply(&mut self) {
-        self.failures = 0;
+        self.open_mut().into_iter().for_each(|open| open.has_served = true);
     }
 
     /// Notes that a read of `consumed` bytes has left `head` next.
@@ -160,8 +165,12 @@ impl Link {
     pub(in crate::engine::nodes) fn handle_activity(&mut self, now: Instant) -> Option<Duration> {
         let open = self.open_mut()?;
         open.connection.handle_activity(now);
-        open.heard_at = now;
-        open.recall.handle_activity();
+        (open.heard_at, open.silence) = (now, Silence::default());
+        if open.connection.in_flight_count() == 0 {
+            open.session.handle_idle();
+            open.write_history.handle_idle();
+        }
+        open.connection.nudge(!open.session.may_be_in_multi());
         open.probed_at.take().map(|since| now - since)
     }
 }

@@ -1,12 +1,11 @@
 //! A node's invariants.
 
-use alloc::vec::Vec;
-
 use super::Node;
 use crate::engine::context::Context;
 use crate::engine::ids::{LinkId, LinkKey};
+use crate::engine::nodes::budget::MAX_CONNECTIONS;
 use crate::engine::nodes::link::{Link, LinkRole};
-use crate::engine::output::NodeRole;
+use crate::engine::nodes::pool::Demand;
 
 impl Node {
     pub(in crate::engine) fn links(&self) -> impl Iterator<Item = (LinkId, &Link)> {
@@ -15,14 +14,25 @@ impl Node {
 
     pub(in crate::engine::nodes) fn audit(&self, cx: &Context) {
         let address = &self.address;
-        let idle = Vec::from_iter(self.links.ids(|link| link.role() == LinkRole::Idle));
-        let pooled = self.links.values().filter(|link| link.role().is_pooled()).count();
-        self.pool.audit(&idle, pooled - idle.len(), &cx.config().pool);
+        for demand in [Demand::Brief, Demand::Blocking] {
+            let lent = self.count_links(|link| link.role().demand() == Some(demand));
+            ensure!(lent <= cx.config().pool.max_size, "{address} has lent {lent} links");
+        }
         self.backlog.audit();
-        let is_cleared_up = self.role != NodeRole::Stranger || self.timer().get().is_some();
-        ensure!(is_cleared_up, "{address} is outside the topology, and would be kept for ever");
+        let connections = self.connections();
+        ensure!(
+            connections <= MAX_CONNECTIONS,
+            "{address} has {connections} multiplexed connections"
+        );
+        let is_timed = self.deadline(cx).is_none_or(|at| self.timer.covers(at, cx.now()));
+        ensure!(is_timed, "the timer of {address} is later than one of {:?}", self.duties(cx));
         ensure!(self.links[self.shared].role() == LinkRole::Shared, "{address} has no shared link");
         self.links.iter().for_each(|(key, link)| self.audit_link(key, link, cx));
+    }
+
+    fn duties(&self, cx: &Context) -> impl core::fmt::Debug {
+        let duty = |(key, link): (LinkKey, &Link)| (link.role(), self.next_duty(key, cx));
+        (alloc::vec::Vec::from_iter(self.links.iter().map(duty)), self.scout_at(), self.timer)
     }
 
     fn audit_link(&self, key: LinkKey, link: &Link, cx: &Context) {
@@ -35,10 +45,10 @@ impl Node {
         };
         ensure!(seat == Some(key), "{address} has lost track of a link that is {role:?}");
 
-        let deadline = match (link.retry_at(), link.connecting(), link.connection()) {
-            (Some(retry_at), ..) => Some(retry_at).filter(|_| self.wants_connection(key, cx)),
-            (_, Some((since, _)), _) => Some(since + cx.config().connect_timeout),
-            (.., connection) => connection.map(|it| it.poll_timeout()),
+        // These are worked out apart from the duties, in case one of those is missing.
+        let deadline = match (link.connecting(), link.connection()) {
+            (Some((since, _)), _) => Some(since + cx.config().connect_timeout),
+            (None, connection) => connection.map(|it| it.poll_timeout()),
         };
         let is_timed = deadline.is_none_or(|at| self.timer().covers(at, cx.now()));
         ensure!(is_timed, "the timer of {address} is later than a deadline of its {role:?} link");

@@ -8,6 +8,7 @@ use crate::engine::context::{Context, Notice};
 use crate::engine::ids::LinkKey;
 use crate::engine::nodes::confirmer::{FenceNeed, RoundEnd, Waiter};
 use crate::engine::nodes::fence::Fence;
+use crate::engine::nodes::scout::Search;
 use crate::engine::output::NodeRole;
 use crate::engine::request::Quorum;
 use crate::redirect::Refusal;
@@ -88,7 +89,6 @@ impl Node {
     ) -> RoundEnd {
         let Some(confirmer) = self.links[key].confirmer_mut() else { return RoundEnd::Nothing };
         let (end, taken) = confirmer.handle_replies(cx.now(), replies);
-        self.check_timer.set_by(confirmer.next_round_at().filter(|&at| cx.now() < at));
         self.counters.confirmations += u64::from(taken.is_some());
         self.counters.confirmation_time += taken.unwrap_or_default();
         match &end {
@@ -133,20 +133,9 @@ impl Node {
             cx.notify(Notice::Unconfirmed);
         }
         self.health.set_unconfirmed_until(Some(cx.now() + SEARCH_TIME));
-        self.check_timer.set_by(cx.now() + SEARCH_TIME);
         if self.is_standalone_primary() {
             // Its name may lead to the successor by now.
-            self.search.begin(cx.now(), false);
-            self.check_timer.set_by(self.search.poll_timeout());
-        }
-    }
-
-    pub(super) fn check_confirmations(&mut self, cx: &Context) {
-        let until = self.health.unconfirmed_until().filter(|&until| cx.now() < until);
-        self.health.set_unconfirmed_until(until);
-        self.check_timer.set_by(until);
-        for link in self.links.values() {
-            self.check_timer.set_by(link.next_round_at().filter(|&at| cx.now() < at));
+            self.scout.begin(Search::Routine);
         }
     }
 }

@@ -1,24 +1,72 @@
-//! Opening, replacing and closing a node's connections.
+//! Opening and closing a node's connections, within its budgets.
 
 use alloc::{collections::VecDeque, vec::Vec};
-use core::mem;
 
 use super::{Effect, Node};
 use crate::config::{Credentials, Deployment};
 use crate::connection::{Connection, Handshake, Peer, Purpose};
 use crate::engine::context::{Context, Notice};
 use crate::engine::credentials::Login;
-use crate::engine::ids::{LinkId, LinkKey, QueueId, RequestId};
+use crate::engine::ids::{LinkId, LinkKey, RequestId};
+use crate::engine::nodes::budget::{MAX_CONNECTIONS, MAX_FOR_LANES};
 use crate::engine::nodes::health::SyncState;
-use crate::engine::nodes::link::{ConnectStep, Link, LinkRole, MAX_REDIAL};
+use crate::engine::nodes::link::{ConnectStep, Link, LinkRole};
+use crate::engine::nodes::scout::Miss;
 use crate::engine::output::{Dial, DialProgress, Event, NodeRole};
 use crate::{Error, Instant};
 
+/// Budgets.
+impl Node {
+    /// How many multiplexed connections it has, in any state. The shared link always counts.
+    pub(super) fn connections(&self) -> usize {
+        let counts = |it: &Link| it.role() == LinkRole::Shared || !it.is_down();
+        self.count_links(|link| link.role().purpose() == Purpose::Shared && counts(link))
+    }
+
+    /// Whether idle connections should make room.
+    pub(super) fn is_crowded(&self) -> bool {
+        let waits = |it: &Link| matches!(it.role(), LinkRole::Lane(_)) && it.is_down();
+        let limit = if self.links.values().any(waits) { MAX_FOR_LANES } else { MAX_CONNECTIONS };
+        self.connections() >= limit
+    }
+
+    /// When a link that is down is to be dialled, if it is.
+    pub(super) fn dial_at(&self, key: LinkKey, cx: &Context) -> Option<Instant> {
+        let has_work = !self.links[key].queue().is_empty();
+        let is_wanted = match self.links[key].role() {
+            LinkRole::Shared => {
+                // Outside the topology, it is kept up only to watch over the links that are in use.
+                let is_watching = || self.links.values().any(Link::is_busy);
+                let is_kept = self.in_use && (self.role != NodeRole::Stranger || is_watching());
+                return (has_work || is_kept).then(|| self.dials.next_at());
+            }
+            LinkRole::Lane(_) => has_work && self.connections() < MAX_FOR_LANES,
+            LinkRole::Subscriber | LinkRole::Borrowed(..) => has_work,
+            LinkRole::Idle => self.idle_count() <= self.min_idle(cx),
+            LinkRole::Draining | LinkRole::Scout | LinkRole::Leased { .. } => false,
+        };
+        is_wanted.then(|| self.extra_dial_at(cx.now())).flatten()
+    }
+
+    /// When a link besides the shared one may be dialled. After a failure that one finds the node first.
+    pub(super) fn extra_dial_at(&self, now: Instant) -> Option<Instant> {
+        let (at, strained_until) = (self.dials.next_at(), self.dials.strained_until());
+        let is_dialling = || self.links.values().any(|link| link.connecting().is_some());
+        match self.is_connected() {
+            false if self.is_suspect() => None,
+            is_connected if now < strained_until && (!is_connected || is_dialling()) => {
+                Some(at.max(strained_until))
+            }
+            _ => Some(at),
+        }
+    }
+}
+
+/// Opening.
 impl Node {
     /// Keeps the shared connection up from now on, whether or not anything is queued.
-    pub(in crate::engine) fn keep_connected(&mut self, cx: &mut Context) {
+    pub(in crate::engine) fn keep_connected(&mut self) {
         self.in_use = true;
-        self.schedule_io(self.shared, cx);
     }
 
     /// The link for subscriptions, made on first use.
@@ -28,83 +76,43 @@ impl Node {
         self.link_id(key)
     }
 
-    /// Asks the driver for whatever the link needs now: a write or a dial.
-    pub(super) fn schedule_io(&mut self, key: LinkKey, cx: &mut Context) {
-        let link = &mut self.links[key];
-        match link.retry_at() {
-            None => {
-                self.write_timer.set_by(link.coalesce_until(cx.now()));
-                link.request_write(cx);
-            }
-            Some(_) if !self.wants_connection(key, cx) => {}
-            Some(retry_at) if cx.now() < retry_at => self.check_timer.set_by(retry_at),
-            Some(_) => {
-                let tried = self.links[key].addresses_tried();
-                self.dial(key, self.offset_in_use().wrapping_add(tried), cx)
-            }
-        }
-    }
-
-    pub(super) fn wants_connection(&self, key: LinkKey, cx: &Context) -> bool {
-        let has_work = !self.links[key].queue().is_empty();
-        match self.links[key].role() {
-            // Outside the topology, it is kept up only to watch over the links that are lent.
-            LinkRole::Shared if self.role == NodeRole::Stranger => {
-                has_work || self.links.values().any(|it| matches!(it.role(), LinkRole::Borrowed(_)))
-            }
-            LinkRole::Shared => has_work || self.in_use,
-            LinkRole::Lane(_) | LinkRole::Subscriber | LinkRole::Borrowed(_) => has_work,
-            LinkRole::Idle => self.pool.idle_count() <= cx.config().pool.min_idle,
-            LinkRole::Spare
-            | LinkRole::Draining
-            | LinkRole::Probe
-            | LinkRole::Candidate
-            | LinkRole::Leased { .. } => false,
+    pub(super) fn dial_if_due(&mut self, key: LinkKey, cx: &mut Context) {
+        let link = &self.links[key];
+        if link.is_down() && self.dial_at(key, cx).is_some_and(|at| at <= cx.now()) {
+            self.dial(key, link.addresses_tried(), cx);
         }
     }
 
     /// How far along a name's addresses a dial should start, to reach the server that is in use.
-    pub(super) fn offset_in_use(&self) -> u32 {
-        let shared = &self.links[self.shared];
-        if shared.is_established() { shared.offset() } else { self.search.offset() }
+    fn offset_in_use(&self) -> u32 {
+        if self.is_connected() { self.links[self.shared].offset() } else { self.scout.offset() }
     }
 
-    /// `offset` is how far along a name's addresses to start.
-    pub(super) fn dial(&mut self, key: LinkKey, offset: u32, cx: &mut Context) {
-        let (config, sentinel) = (cx.config(), self.role == NodeRole::Sentinel);
-        self.in_use |= key == self.shared;
-        self.check_timer.set_by(cx.now() + config.silence_timeout.min(config.connect_timeout));
+    /// Starts so many of a name's addresses past the one in use.
+    pub(super) fn dial(&mut self, key: LinkKey, skipped: u32, cx: &mut Context) {
+        let (offset, sentinel) = (self.offset_in_use(), self.role == NodeRole::Sentinel);
+        let offset = offset.wrapping_add(skipped);
         let mut dial = Dial::new(cx.shared_config(), self.address.clone(), sentinel);
         (dial.hostname, dial.failures) = (self.hostname.clone(), offset);
         let id = cx.dial(self.link_id(key), dial);
         self.links[key].handle_dialling(id, offset, cx.now());
-        if key == self.shared {
-            self.schedule_probe(cx);
-        } else if let LinkRole::Lane(_) = self.links[key].role() {
-            // Should the dial hang, this shows by then whether the node is to blame.
-            self.links[self.shared].connection_mut().into_iter().for_each(Connection::ping);
-            self.schedule_io(self.shared, cx);
+        match self.links[key].role() {
+            LinkRole::Shared => self.in_use = true,
+            // Should the dial hang, this shows by then whether the shared link can stand in.
+            LinkRole::Lane(_) => self.links[self.shared].ping(),
+            _ => {}
         }
     }
 
     pub(in crate::engine) fn handle_dial_progress(&mut self, key: LinkKey, progress: DialProgress) {
-        let link = &mut self.links[key];
-        match (link.connecting(), progress) {
-            (Some((_, ConnectStep::Dial(_))), DialProgress::PassedOver(count)) => {
-                link.pass_over(count)
-            }
-            (Some((_, ConnectStep::Dial(_))), _) => {
-                link.set_connect_step(ConnectStep::Dial(progress))
-            }
-            _ => {}
-        }
+        self.links[key].handle_dial_progress(progress);
     }
 
     /// Starts the handshake on a socket that has opened, as soon as there are credentials for it.
     pub(in crate::engine) fn handle_connected(
         &mut self,
         key: LinkKey,
-        cx: &mut Context,
+        cx: &Context,
     ) -> Option<Effect> {
         let (peer, link) = (self.peer(cx), &mut self.links[key]);
         link.connecting().filter(|(_, step)| *step != ConnectStep::Handshake)?;
@@ -121,45 +129,41 @@ impl Node {
                 let as_replica = self.role == NodeRole::Replica && purpose == Purpose::Shared;
                 let handshake = Handshake::new(config, credentials, purpose, peer, as_replica);
                 link.start_handshake(Connection::new(cx.now(), config, purpose, handshake));
-                self.schedule_io(key, cx);
             }
-            Login::Wait(until) => {
-                link.set_connect_step(ConnectStep::Credentials);
-                self.check_timer.set_by(until);
-            }
+            Login::Wait(_) => link.await_credentials(),
             Login::Fail(error) => return Some(Effect::Close(self.link_id(key), error)),
         }
         None
     }
 
-    /// Lets the links that waited for the provider go on, and gives the others its `new` answer.
-    pub(in crate::engine::nodes) fn handle_credentials(
-        &mut self,
-        new: Option<&Credentials>,
-        cx: &mut Context,
-    ) -> Vec<Effect> {
-        let mut effects = Vec::new();
-        for key in self.links.ids(|_| self.role != NodeRole::Sentinel) {
-            let link = &mut self.links[key];
-            match (new, link.role()) {
-                (None, _) => {}
-                // Inside a lease's own MULTI, an AUTH would be queued and shift the replies to EXEC.
-                (Some(_), LinkRole::Leased { .. }) => {
-                    link.session_mut().into_iter().for_each(|session| session.mark_unknown())
-                }
-                (Some(new), _) => {
-                    link.connection_mut().into_iter().for_each(|it| it.send_control(new.auth()))
-                }
-            }
-            if let Some((_, ConnectStep::Credentials)) = link.connecting() {
-                effects.extend(self.handle_connected(key, cx));
-            }
-            self.schedule_io(key, cx);
+    /// Gives the connections the provider's new answer.
+    pub(in crate::engine::nodes) fn handle_credentials(&mut self, new: &Credentials) {
+        if self.role != NodeRole::Sentinel {
+            self.links.values_mut().for_each(|link| link.authenticate(new));
         }
-        effects
     }
 
-    /// Ends the link's connection or dial, and returns the requests that were in flight on it.
+    /// Has the links that are stuck dial again at once, now that the path works. They need not sit out
+    /// a retransmission timer, a backoff, or the silence of another of a name's servers.
+    pub(super) fn handle_path_found(&mut self, cx: &mut Context) {
+        self.dials.handle_recovery();
+        let (offset, is_name) = (self.offset_in_use(), self.address.is_name());
+        let is_stuck = |link: &Link| match link.connecting() {
+            Some((_, ConnectStep::Handshake)) => is_name && link.offset() != offset,
+            Some(_) => !link.awaits_server(),
+            None => link.is_down(),
+        };
+        for link in self.links.values_mut().filter(|it| it.role() != LinkRole::Scout) {
+            if is_stuck(link) {
+                link.start_afresh(cx);
+            }
+        }
+    }
+}
+
+/// Closing.
+impl Node {
+    /// Ends a link's established connection, and returns the requests that were in flight on it.
     pub(in crate::engine) fn disconnect(
         &mut self,
         key: LinkKey,
@@ -167,97 +171,93 @@ impl Node {
         cx: &mut Context,
     ) -> VecDeque<RequestId> {
         let link = &mut self.links[key];
-        if let role @ (LinkRole::Candidate | LinkRole::Probe) = link.role() {
-            match role {
-                LinkRole::Probe => self.handle_probe_failed(key, cx),
-                _ => self.handle_candidate_failed(key, cx),
-            }
-            return VecDeque::new();
+        let in_flight = link.in_flight().collect();
+        match link.futile_since(cx.now()) {
+            Some(since) => self.dials.back_off(since, cx.now(), cx.entropy()),
+            None if key == self.shared => self.dials.hurry(),
+            None => {}
         }
-        let (was_established, in_flight) = (link.is_established(), link.in_flight().collect());
-        let mut retry_at = link.record_failure(error, cx);
-        if key != self.shared && !was_established && !self.is_connected() {
-            // The shared link will find the node first, and then has the others dial at once.
-            retry_at = retry_at.max(cx.after_jittered(MAX_REDIAL));
-        }
+        link.record_failure(error);
         if key == self.shared {
             self.health.set_sync(SyncState::Unchecked);
-            let (node, error) = (self.address.clone(), error.clone());
-            cx.report(|| match was_established {
-                true => Event::Disconnected { node, error },
-                false => Event::ConnectFailed { node, error },
-            });
+            cx.report(|| Event::Disconnected { node: self.address.clone(), error: error.clone() });
         }
-        self.close(key, retry_at, cx);
-        if !was_established {
-            self.suspect(cx);
-        }
-        self.check_timer.set_by(retry_at);
+        self.close(key, cx);
         in_flight
     }
 
-    pub(super) fn close(&mut self, key: LinkKey, retry_at: Instant, cx: &mut Context) {
-        let link = &mut self.links[key];
-        let has_state = matches!(link.role(), LinkRole::Shared | LinkRole::Subscriber)
-            || link.usage().feeds_cache;
-        if link.is_established() && has_state {
-            cx.notify(Notice::Disconnected(self.address.clone(), link.role().purpose()));
+    /// Ends a link's dial. Its queue waits for the next, unless an effect says otherwise.
+    pub(in crate::engine) fn fail_dial(
+        &mut self,
+        key: LinkKey,
+        error: &Error,
+        cx: &mut Context,
+    ) -> Vec<Effect> {
+        let (id, link) = (self.link_id(key), &self.links[key]);
+        let (role, can_fall_back) = (link.role(), self.can_fall_back(link));
+        let Some((since, step)) = link.connecting() else { return Vec::new() };
+        self.dials.handle_failed_dial(since, cx.now(), cx.entropy());
+        if role == LinkRole::Scout {
+            let miss =
+                if step == ConnectStep::Handshake { Miss::Rebuff } else { Miss::Unreachable };
+            self.handle_miss(key, miss, cx);
+            return Vec::new();
         }
-        link.close(retry_at, cx);
+        self.links[key].record_failure(error);
+        self.close(key, cx);
+        if let (LinkRole::Lane(lane), true) = (role, can_fall_back) {
+            return self.seat(lane, None, cx);
+        } else if key == self.shared {
+            cx.report(|| Event::ConnectFailed { node: self.address.clone(), error: error.clone() });
+        }
+        // A server that is full says nothing against a shared link that works.
+        match self.is_connected() {
+            true => self.links[self.shared].ping(),
+            false => self.suspect(cx),
+        }
+        // The links that wait for their turn would have met the same.
+        let is_alike = |it: &Link| key == self.shared || it.role().purpose() == role.purpose();
+        let waiting = self.links.ids(|link| link.is_down() && link.is_busy() && is_alike(link));
+        waiting.iter().for_each(|&key| self.links[key].explain_wait(error));
+        let refused = |key| Effect::Refused(LinkId { key, ..id }, error.clone());
+        waiting.into_iter().map(refused).collect()
+    }
+
+    fn close(&mut self, key: LinkKey, cx: &mut Context) {
+        let (id, link) = (self.link_id(key), &mut self.links[key]);
+        match link.role() {
+            _ if !link.is_established() => {}
+            LinkRole::Subscriber => cx.notify(Notice::Unsubscribed(self.address.clone())),
+            LinkRole::Shared | LinkRole::Lane(_) => {
+                cx.notify(Notice::Untracked(self.address.clone(), id))
+            }
+            _ => {}
+        }
+        link.close(cx);
     }
 
     /// Closes every connection, leaving the links down.
     pub(in crate::engine::nodes) fn close_all(&mut self, cx: &mut Context) {
-        self.links.ids(|_| true).into_iter().for_each(|key| self.close(key, cx.now(), cx));
+        self.links.ids(|_| true).into_iter().for_each(|key| self.close(key, cx));
     }
 
     /// Forgets a link, other than the shared one, on which no call waits.
     pub(in crate::engine) fn remove_link(&mut self, key: LinkKey, cx: &mut Context) {
-        self.close(key, cx.now(), cx);
-        match self.links.remove(key).map(|link| link.role()) {
-            Some(LinkRole::Lane(lane)) => self.lanes.set(lane, None),
-            Some(role) if role.is_pooled() => self.pool.forget(key),
-            _ => {}
+        if let LinkRole::Lane(lane) = self.links[key].role() {
+            self.seat(lane, None, cx);
         }
+        self.close(key, cx);
+        self.links.remove(key);
         self.subscriber.take_if(|subscriber| *subscriber == key);
     }
 
-    /// Gives the node a new shared link.
-    pub(super) fn replace_shared(&mut self, cx: &Context) -> Effect {
-        let new = self.links.insert(Link::new(LinkRole::Shared));
-        self.drain_shared(new, cx)
-    }
-
-    /// Makes `new` the shared link. The old one stays for what is in flight, which closing it would
-    /// leave in doubt.
-    pub(super) fn drain_shared(&mut self, new: LinkKey, cx: &Context) -> Effect {
-        let old = mem::replace(&mut self.shared, new);
-        self.health.set_sync(SyncState::Unchecked);
-        self.links[old].usage_mut().feeds_cache = true;
-        self.drain(old, cx)
-    }
-
-    /// Keeps a multiplexed link, which is not the shared one, only for what it has in flight.
-    pub(super) fn drain(&mut self, key: LinkKey, cx: &Context) -> Effect {
-        if let LinkRole::Lane(lane) = self.links[key].role() {
-            self.lanes.set(lane, None);
-        }
-        self.links[key].set_role(LinkRole::Draining);
-        self.check_timer.set_by(cx.now());
-        Effect::Requeue(QueueId::Link(self.link_id(key)))
-    }
-
     pub(super) fn suspect(&mut self, cx: &mut Context) {
-        if !self.health.handle_failure(cx.now()) {
-            return;
+        if self.health.handle_failure() {
+            cx.report(|| Event::Suspect { node: self.address.clone() });
+            cx.notify(Notice::Suspect(self.address.clone()));
+            // Whichever link failed, a reply on the shared one clears the suspicion.
+            self.links[self.shared].ping();
+            self.keep_connected();
         }
-        cx.report(|| Event::Suspect { node: self.address.clone() });
-        cx.notify(Notice::Suspect(self.address.clone()));
-        // Whichever link failed, a reply on the shared one clears the suspicion.
-        if let Some(connection) = self.links[self.shared].connection_mut() {
-            connection.ping();
-        }
-        self.keep_connected(cx);
-        self.check_timer.set_by(cx.now());
     }
 }

@@ -1,19 +1,20 @@
 //! An address is not a server: checking that a new connection reaches the one that was meant.
 
 use alloc::vec::Vec;
-use core::{mem, time::Duration};
+use core::mem;
 
-use super::{Effect, Membership, Node};
+use super::seat::Doubt;
+use super::{Effect, Node};
 use crate::config::Deployment;
 use crate::connection::{Identity, Mode, Peer, Stranger};
 use crate::engine::context::{Context, Notice};
 use crate::engine::ids::LinkKey;
+use crate::engine::nodes::health::SyncState;
+use crate::engine::nodes::lanes::Lane;
 use crate::engine::nodes::link::LinkRole;
+use crate::engine::nodes::scout::Rank;
 use crate::engine::output::{Event, NodeRole};
-use crate::{Error, ErrorKind, cmd};
-
-/// For how long after the deployment has named an address it is taken for a member's.
-const STRANGER_GRACE: Duration = Duration::from_secs(2);
+use crate::{Error, ErrorKind, Instant, cmd};
 
 impl Node {
     /// What a new connection's handshake should expect.
@@ -38,66 +39,88 @@ impl Node {
         if self.is_wrong_kind(identity.mode, cx) {
             identity.stranger = Some(Stranger::Unrelated);
         }
-        if self.membership != Membership::Optional {
+        if self.membership.is_required() {
             if let Some(stranger) = identity.stranger {
-                return Vec::from([self.reject(key, stranger, cx)]);
+                return self.handle_stranger(key, stranger, cx);
             }
-            self.membership = Membership::Required;
-        }
-        if self.links[key].role() == LinkRole::Candidate
-            && self.links[self.shared].is_silent()
-            && !identity.replication.is_replica()
-        {
-            // It has found what the probes are looking for.
-            self.search.handle_diverted(cx.now());
-            self.links[key].set_role(LinkRole::Probe);
+            self.membership.set_usurped(false);
         }
         let role = self.links[key].role();
-        if role == LinkRole::Probe && !self.is_of_use(role, &identity) {
-            self.discard_probe(key, identity.replication.is_replica(), cx);
-            return Vec::new();
-        } else if !self.is_of_use(role, &identity) {
-            self.links[key].connection_mut().into_iter().for_each(|connection| connection.reject());
-            let reason = "it leads elsewhere than the connection that is in use";
-            return Vec::from([Effect::Close(
-                self.link_id(key),
-                Error::new(ErrorKind::Connect, reason),
-            )]);
+        if role == LinkRole::Scout && !self.outranks_shared(&identity, cx) {
+            return self.dismiss_scout(key, &identity, cx);
         }
-        self.takes_questions |= identity.takes_questions;
-        let had_failed =
-            self.links[key].handle_established(identity.clone()) || role == LinkRole::Probe;
-        self.identity = identity;
-        self.name_library(key, cx);
-        let mut effects = match role {
-            LinkRole::Probe => self.adopt_probe(key, cx),
-            LinkRole::Spare => self.handle_spare_ready(cx),
-            _ => Vec::new(),
-        };
-        effects.extend(self.handle_role_on(key, cx));
-        self.identify_shared(cx);
-        if key == self.shared {
-            self.refuses_unblock = false;
-            if role == LinkRole::Probe || self.is_suspect() {
-                effects.extend(self.handle_path_found(cx));
+        if !self.can_serve(role, &identity) {
+            if self.is_misdirected(&identity) {
+                self.compare_with_shared(role, &identity, cx);
             }
-            effects.extend(self.retire_doubtful(cx));
-            self.health.handle_reconnected();
+            let reason = "it leads elsewhere than the connection that is in use";
+            return self.reject(key, Error::new(ErrorKind::Connect, reason));
+        }
+        let (rank, is_elsewhere) = (self.rank(), self.leads_to(&identity) == Some(false));
+        let mut had_failed = self.links[key].handle_established(identity.clone());
+        self.takes_questions |= identity.takes_questions;
+        self.identity = identity.clone();
+        self.dials.hurry();
+        self.name_library(key, cx);
+
+        let mut effects = Vec::new();
+        if role == LinkRole::Scout {
+            effects = self.seat(Lane::Shared, Some(key), cx);
+            self.health.set_sync(SyncState::Unchecked);
+            had_failed = rank <= Rank::Silent || is_elsewhere;
+        }
+        self.compare_with_shared(role, &identity, cx);
+        effects.extend(self.handle_role_on(key, cx));
+        self.identify_shared();
+        // Making way for a large reply says nothing of the server, or of the other links.
+        if key == self.shared && (rank != Rank::Congested || self.scout.doubts()) {
             self.counters.reconnects += u64::from(had_failed);
-            cx.report(|| Event::Connected { node: self.address.clone() });
+            effects.extend(self.handle_new_shared(role == LinkRole::Scout, cx));
         }
         effects
     }
 
+    /// Takes the shared link's new connection as the measure of the others.
+    fn handle_new_shared(&mut self, was_scout: bool, cx: &mut Context) -> Vec<Effect> {
+        let shared = &self.links[self.shared];
+        let (offset, dialled_at) = (shared.offset(), shared.dialled_at().unwrap_or_default());
+        let doubt = match self.is_misdirected(&self.identity) {
+            true => Doubt::Path,
+            false if self.scout.end() => Doubt::Role,
+            false if self.is_standalone_primary() => Doubt::Server,
+            false => Doubt::Path,
+        };
+        if was_scout {
+            self.scout.set_offset(offset);
+        }
+        let has_failed = was_scout || self.is_suspect();
+        if has_failed {
+            self.handle_path_found(cx);
+        }
+        self.health.handle_reconnected();
+        cx.report(|| Event::Connected { node: self.address.clone() });
+        self.recheck(doubt, if has_failed { dialled_at } else { Instant::ZERO }, cx)
+    }
+
+    /// Whether the shared link leads to this server, if that can be told.
+    pub(super) fn leads_to(&self, server: &Identity) -> Option<bool> {
+        self.links[self.shared].identity()?.is_same_server(server)
+    }
+
+    /// Whether this server is a replica where a primary was meant.
+    pub(super) fn is_misdirected(&self, server: &Identity) -> bool {
+        self.is_standalone_primary() && server.replication.is_replica()
+    }
+
     /// Notes that it has answered a command that a proxy might have hung up on.
-    pub(in crate::engine) fn handle_question_answered(&mut self, cx: &mut Context) {
+    pub(in crate::engine) fn handle_question_answered(&mut self, cx: &Context) {
         if !mem::replace(&mut self.takes_questions, true) {
             self.name_library(self.shared, cx);
         }
     }
 
     /// Has a link say which library it belongs to, ahead of its next request and without waiting.
-    fn name_library(&mut self, key: LinkKey, cx: &mut Context) {
+    fn name_library(&mut self, key: LinkKey, cx: &Context) {
         let link = &mut self.links[key];
         // Under RESP2, the first connection does not ask for the version.
         let has_command = |it: &Identity| it.version.map_or(!it.takes_questions, |it| it >= (7, 2));
@@ -110,34 +133,19 @@ impl Node {
             for field in [("LIB-NAME", "slotwise"), ("LIB-VER", env!("CARGO_PKG_VERSION"))] {
                 connection.send_control(cmd("CLIENT").arg("SETINFO").args(field));
             }
-            self.schedule_io(key, cx);
         }
     }
 
-    /// Whether a link that was dialled to stand beside the shared one, or in for it, can do so.
-    fn is_of_use(&self, role: LinkRole, identity: &Identity) -> bool {
-        let (shared, in_use) = (&self.links[self.shared], self.links[self.shared].identity());
-        let is_same = in_use.and_then(|it| it.is_same_server(identity));
-        let is_replica = self.is_standalone_primary() && identity.replication.is_replica();
-        let is_on_replica = in_use.is_some_and(|it| it.replication.is_replica());
-        match role {
-            LinkRole::Probe if in_use.is_none() => true,
-            // A server that is running a script will answer the shared link when that ends.
-            LinkRole::Probe => {
-                shared.is_silent()
-                    && !identity.is_busy
-                    && (!is_replica || is_on_replica || is_same == Some(true))
-            }
-            LinkRole::Lane(_) | LinkRole::Spare if is_replica => {
-                is_on_replica && is_same != Some(false) && !identity.replication.is_unsynced()
-            }
-            // The shared link cannot stand in for it, and may be the one that has strayed.
-            LinkRole::Lane(lane) if lane.is_replicated() => true,
-            LinkRole::Lane(_) | LinkRole::Spare => {
-                is_same != Some(false) || !shared.accepts_requests()
-            }
-            _ => true,
+    /// Whether a lane's new link can stand beside the shared one.
+    fn can_serve(&self, role: LinkRole, found: &Identity) -> bool {
+        let LinkRole::Lane(lane) = role else { return true };
+        let (shared, is_elsewhere) =
+            (&self.links[self.shared], self.leads_to(found) == Some(false));
+        if self.is_misdirected(found) {
+            return shared.is_on_replica() && !is_elsewhere && !found.replication.is_unsynced();
         }
+        // Where the shared link cannot stand in, it may be the one that has strayed.
+        !is_elsewhere || lane.is_replicated() || !shared.accepts_requests()
     }
 
     /// Outside a cluster a server has no lasting id, so only its kind can give it away. A seed is
@@ -149,15 +157,25 @@ impl Node {
             && mode.is_some_and(|mode| mode != Mode::Standalone)
     }
 
-    fn reject(&mut self, key: LinkKey, stranger: Stranger, cx: &mut Context) -> Effect {
-        self.links[key].connection_mut().into_iter().for_each(|connection| connection.reject());
-        if mem::replace(&mut self.membership, Membership::Usurped) != Membership::Usurped {
+    fn handle_stranger(
+        &mut self,
+        key: LinkKey,
+        stranger: Stranger,
+        cx: &mut Context,
+    ) -> Vec<Effect> {
+        if !self.membership.set_usurped(true) {
             cx.report(|| Event::Stranger { node: self.address.clone() });
         }
         if let Stranger::OtherCluster(map) = stranger {
             cx.notify(Notice::OtherCluster(self.address.clone(), map));
         }
-        Effect::Close(self.link_id(key), stranger_error())
+        self.reject(key, stranger_error())
+    }
+
+    /// Makes a failed dial of a handshake that has succeeded.
+    fn reject(&mut self, key: LinkKey, error: Error) -> Vec<Effect> {
+        self.links[key].connection_mut().into_iter().for_each(|connection| connection.reject());
+        Vec::from([Effect::Close(self.link_id(key), error)])
     }
 
     /// Notes that a caller names this address. Any server there will do, unless the
@@ -165,28 +183,26 @@ impl Node {
     pub(in crate::engine) fn allow_stranger(&mut self, cx: &Context) {
         let is_idle =
             !self.has_pool_waiters() && self.links.values().all(|it| it.queue().is_empty());
-        if self.role == NodeRole::Stranger && self.member_until <= cx.now() && is_idle {
-            self.membership = Membership::Optional;
+        if self.role == NodeRole::Stranger && is_idle {
+            self.membership.waive(cx.now());
         }
     }
 
     /// Has a seed's next request go so far along its name's addresses.
-    pub(in crate::engine) fn use_address(&mut self, offset: u32, cx: &Context) -> Option<Effect> {
-        let is_in_use = offset == self.search.offset();
+    pub(in crate::engine) fn use_address(&mut self, offset: u32, cx: &mut Context) -> Vec<Effect> {
+        let is_in_use = offset == self.scout.offset();
         if self.role != NodeRole::Stranger || !self.address.is_name() || is_in_use {
-            return None;
+            return Vec::new();
         }
-        self.search.set_offset(offset);
-        self.is_connected().then(|| self.replace_shared(cx))
+        self.scout.set_offset(offset);
+        self.retire(self.shared, cx)
     }
 
     /// Notes that the deployment names this address, so that no stranger there may get a request.
     pub(in crate::engine) fn require_member(&mut self, cx: &Context) -> Vec<Effect> {
-        self.member_until = cx.now() + STRANGER_GRACE;
-        if self.membership != Membership::Optional {
+        if !self.membership.require(cx.now()) {
             return Vec::new();
         }
-        self.membership = Membership::Required;
         let foreign =
             self.links.ids(|link| link.identity().is_some_and(|it| it.stranger.is_some()));
         foreign.into_iter().map(|key| Effect::Close(self.link_id(key), stranger_error())).collect()

@@ -1,299 +1,165 @@
-//! Opening, swapping and closing the links of a node's lanes.
+//! The links of a node's lanes: choosing one, making way for small calls, and letting go.
 //!
 //! A call that is known to be large goes to a lane of its own. A reply that turns out to be large keeps
-//! the link that it is on, which is *set aside* as a spare, and another spare takes over the lane.
+//! the link that it is on, which drains while the lane gets another.
 
 use alloc::vec::Vec;
 
 use super::{Effect, Node};
-use crate::connection::{Purpose, is_replica};
-use crate::engine::context::{Context, Notice};
-use crate::engine::ids::{LinkId, LinkKey, QueueId};
-use crate::engine::nodes::lanes::{LANE_IDLE, Lane};
-use crate::engine::nodes::link::{Link, LinkRole, Standing};
+use crate::connection::is_replica;
+use crate::engine::context::Context;
+use crate::engine::ids::{LinkId, LinkKey};
+use crate::engine::nodes::budget::MAX_FOR_LANES;
+use crate::engine::nodes::lanes::{Access, Lane};
+use crate::engine::nodes::link::{Link, LinkRole};
 use crate::engine::nodes::writes::{OffsetQuery, Offsets, SETTLE_TIME, Writes};
 use crate::engine::output::NodeRole;
-use crate::{Error, ErrorKind, Value, cmd};
-
-/// Enough for a few callers who each read large values that were never seen before. With more of them,
-/// a large reply is cut off, and read again in the lane for such.
-const MAX_SPARES: usize = 5;
+use crate::{Error, ErrorKind, Instant, Value, cmd};
 
 /// Choosing.
 impl Node {
-    /// The link for a call that takes `lane`. `reads` if it only reads, and `is_pinned` if it is never
-    /// sent again.
+    /// The link for a request that takes `lane`, and is about to be queued.
     #[inline]
     pub(in crate::engine) fn link_for(
         &mut self,
         lane: Lane,
-        reads: bool,
-        is_pinned: bool,
+        access: Access,
         cx: &mut Context,
     ) -> LinkId {
-        let key = match self.lanes.choose(lane, reads && !is_pinned, cx.now()) {
+        if access != Access::Write {
+            self.repeats.handle_read();
+        }
+        let key = match self.lanes.choose(lane, access, cx.now()) {
             Lane::Shared => self.shared,
-            lane => self.lane_link(lane, reads, cx),
+            lane => self.lane_link(lane, access, cx),
         };
         self.link_id(key)
     }
 
-    fn lane_link(&mut self, lane: Lane, reads: bool, cx: &mut Context) -> LinkKey {
+    fn lane_link(&mut self, lane: Lane, access: Access, cx: &mut Context) -> LinkKey {
         let Some(key) = self.lanes.get(lane).or_else(|| self.open_lane(lane, cx)) else {
             return self.shared;
         };
-        let usage = self.links[key].usage_mut();
-        usage.at = cx.now();
-        match reads {
-            true => usage.feeds_cache = true,
-            false => usage.writes = Writes::Unsettled,
+        self.links[key].handle_use(cx.now());
+        if access == Access::Write {
+            *self.links[key].writes_mut() = Writes::Unsettled;
         }
         key
     }
 
     fn open_lane(&mut self, lane: Lane, cx: &mut Context) -> Option<LinkKey> {
-        let spare =
-            self.ready_spare().or_else(|| self.spares(|it| it.connecting().is_some()).next());
-        let is_available = self.lanes.is_available(cx.now()) || lane.is_replicated();
-        let key = spare
-            .or_else(|| is_available.then(|| self.links.insert(Link::new(LinkRole::Spare))))?;
-        self.links[key].set_role(LinkRole::Lane(lane));
-        self.lanes.set(lane, Some(key));
-        self.check_timer.set_by(cx.now() + LANE_IDLE);
+        let is_dialled = lane.is_replicated() || self.may_dial_extra(cx.now());
+        let free = self.free_link();
+        let key = free
+            .or_else(|| is_dialled.then(|| self.links.insert(Link::new(LinkRole::Lane(lane)))))?;
+        self.seat(lane, Some(key), cx);
         // The shared link speaks for the node, and takes over if this one cannot connect.
-        self.keep_connected(cx);
+        self.keep_connected();
         Some(key)
     }
 
-    /// How many requests are queued or in flight in a lane besides the shared one.
-    pub(in crate::engine) fn requests_in(&self, lane: Lane) -> usize {
-        let link = self.lanes.get(lane).map(|key| &self.links[key]);
-        link.map_or(0, |link| link.queue().len() + link.in_flight().count())
+    fn may_dial_extra(&self, now: Instant) -> bool {
+        self.dials.allows_extras(now) && self.connections() < MAX_FOR_LANES
     }
 
-    /// The links besides the shared one whose writes a lone `WAIT` has to cover.
-    pub(in crate::engine) fn links_with_writes(&self) -> impl Iterator<Item = LinkId> {
-        let has_writes = |link: &Link| {
-            link.role().is_extra()
-                && link.is_established()
-                && link.usage().writes != Writes::Settled
-        };
-        self.links
-            .iter()
-            .filter(move |(_, link)| has_writes(link))
-            .map(|(key, _)| self.link_id(key))
+    /// A link that has drained, and can serve again.
+    pub(super) fn free_link(&self) -> Option<LinkKey> {
+        let is_free =
+            |it: &Link| it.role() == LinkRole::Draining && it.is_established() && !it.is_retiring();
+        let free =
+            self.links.iter().filter(|(_, it)| is_free(it) && !it.owes_replies() && !it.is_busy());
+        free.min_by_key(|(_, link)| link.writes() != Writes::Settled).map(|(key, _)| key)
     }
 
-    fn spares(&self, is_wanted: impl Fn(&Link) -> bool) -> impl Iterator<Item = LinkKey> {
-        let spares =
-            self.links.iter().filter(move |(_, it)| it.role() == LinkRole::Spare && is_wanted(it));
-        spares.map(|(key, _)| key)
-    }
-
-    /// A spare that owes nothing, and leads where the shared link does.
-    fn ready_spare(&self) -> Option<LinkKey> {
-        let standings = [Some(Standing::Good), self.links[self.shared].standing()];
-        let is_ready = |it: &Link| {
-            it.accepts_requests() && !it.is_busy() && standings.contains(&it.standing())
-        };
-        self.spares(is_ready).min_by_key(|&key| self.links[key].usage().writes != Writes::Settled)
+    /// Whether the shared link can stand in for this one.
+    pub(super) fn can_fall_back(&self, link: &Link) -> bool {
+        matches!(link.role(), LinkRole::Lane(lane) if !lane.is_replicated())
+            && self.links[self.shared].accepts_requests()
     }
 }
 
 /// Making way.
 impl Node {
-    /// Notes that a read keeps costing its connection, so that others may too.
+    /// Has small reads stay off the shared link for a while.
     pub(in crate::engine) fn keep_reads_apart(&mut self, cx: &Context) {
         self.lanes.keep_reads_apart(cx.now());
     }
 
-    /// Gives a congested link's lane another link, as soon as there is one. `others_wait` if the large
-    /// reply is holding up any call.
-    pub(in crate::engine) fn relieve(
-        &mut self,
-        key: LinkKey,
-        others_wait: bool,
-        cx: &mut Context,
-    ) -> Vec<Effect> {
-        let role = self.links[key].role();
-        let lane = if let LinkRole::Lane(lane) = role { lane } else { Lane::Shared };
+    /// Whether `count` reads that are only slow may be sent again. If so, they count as sent.
+    pub(in crate::engine) fn allow_repeats(&mut self, count: usize) -> bool {
+        self.repeats.spend(count)
+    }
+
+    /// Gives a congested lane another link, if there is one to be had. A scout dials for the shared one.
+    pub(in crate::engine) fn relieve(&mut self, lane: Lane, cx: &mut Context) -> Vec<Effect> {
         if !lane.is_large() {
             self.keep_reads_apart(cx);
         }
-        // Writes depend on the shared link, and the reads that leave it need one too. Any of those that
-        // wait may turn out to be large in its turn.
-        let (wanted, limit) =
-            if lane == Lane::Shared { (2, MAX_SPARES + 2) } else { (1, MAX_SPARES) };
-        let wanted = if others_wait { wanted + 2 } else { wanted };
-        if let Some(spare) = self.ready_spare() {
-            let effects = self.set_aside(key, cx);
-            self.links[spare].set_role(role);
-            self.links[spare].usage_mut().at = cx.now();
-            match lane {
-                Lane::Shared => self.shared = spare,
-                lane => self.lanes.set(lane, Some(spare)),
-            }
-            self.dial_spares(wanted, MAX_SPARES, cx);
-            return effects;
+        let may_dial = lane != Lane::Shared && self.is_well() && self.may_dial_extra(cx.now());
+        match self.free_link() {
+            None if !may_dial => Vec::new(),
+            free => self.seat(lane, free, cx),
         }
-        if !self.is_connected() {
-            // The node takes no new connection, and the shared link is finding out when it does.
-            return Vec::new();
-        }
-        let link = &self.links[key];
-        let may_cut = lane != Lane::Shared
-            && others_wait
-            && link.usage().writes == Writes::Settled
-            && link.congestion().is_some_and(|it| it.has_lasted(cx.now()));
-        if self.dial_spares(wanted, limit, cx) || !may_cut || !self.lanes.is_available(cx.now()) {
-            return Vec::new();
-        }
-        self.set_aside(key, cx);
-        Vec::from([self.cut(key)])
     }
 
-    /// Dials until `wanted` spares are free or on their way. Returns whether any is on its way.
-    fn dial_spares(&mut self, wanted: usize, limit: usize, cx: &mut Context) -> bool {
-        let is_free = |it: &Link| !it.is_down() && !it.is_busy() && !it.is_silent();
-        while self.lanes.is_available(cx.now())
-            && self.spares(is_free).count() < wanted
-            && self.spares(|_| true).count() < limit
-        {
-            let key = self.links.insert(Link::new(LinkRole::Spare));
-            self.links[key].usage_mut().at = cx.now();
-            self.dial(key, self.offset_in_use(), cx);
-        }
-        self.spares(|it| it.connecting().is_some()).next().is_some()
-    }
-
-    /// Has the congested links looked at again, now that a spare can take over.
-    pub(super) fn handle_spare_ready(&mut self, cx: &Context) -> Vec<Effect> {
-        self.links.values_mut().filter_map(Link::congestion_mut).for_each(|it| it.hurry());
-        self.check_timer.set_by(cx.now());
-        Vec::new()
-    }
-
-    /// Takes a link out of its lane. If that is the shared one, it must be given another.
-    pub(super) fn set_aside(&mut self, key: LinkKey, cx: &mut Context) -> Vec<Effect> {
-        let (id, link) = (self.link_id(key), &mut self.links[key]);
-        let (role, usage) = (link.role(), link.usage_mut());
-        if role == LinkRole::Shared {
-            usage.at = cx.now();
-            usage.writes =
-                if self.role == NodeRole::Primary { Writes::Unsettled } else { Writes::Settled };
-        }
-        // Its invalidations would come late, or never.
-        if core::mem::take(&mut usage.feeds_cache) || role == LinkRole::Shared {
-            cx.notify(Notice::Disconnected(self.address.clone(), Purpose::Shared));
-        }
-        if let LinkRole::Lane(lane) = role {
-            self.lanes.set(lane, None);
-        }
-        link.set_role(LinkRole::Spare);
-        self.check_timer.set_by(cx.now());
-        Vec::from([Effect::Bypass(id), Effect::Requeue(QueueId::Link(id))])
-    }
-
-    /// Has the shared link do without an extra one that cannot connect, if the node is otherwise well.
-    pub(in crate::engine) fn give_up_extra(
-        &mut self,
-        key: LinkKey,
-        cx: &mut Context,
-    ) -> Option<Effect> {
-        let role = self.links[key].role();
-        let is_well = self.links[self.shared].accepts_requests();
-        let is_needed = matches!(role, LinkRole::Lane(lane) if lane.is_replicated());
-        if !role.is_extra() || is_needed || !(is_well || role == LinkRole::Spare) {
-            return None;
-        }
-        if is_well {
-            self.lanes.handle_unavailable(cx.now());
-        }
-        self.close(key, cx.now(), cx);
-        Some(self.drain(key, cx))
-    }
-}
-
-/// Closing.
-impl Node {
-    /// Closes a spare that is delivering only what nobody waits for, as soon as no `WAIT` needs it.
+    /// Closes a draining link that is delivering only what nobody waits for, once no `WAIT` needs it.
     pub(in crate::engine) fn handle_abandoned(
         &mut self,
         key: LinkKey,
-        cx: &mut Context,
+        cx: &Context,
     ) -> Option<Effect> {
-        self.settle_writes(key, cx).then(|| self.cut(key))
-    }
-
-    fn cut(&self, key: LinkKey) -> Effect {
+        if self.has_unsettled_writes(&self.links[key]) {
+            self.settle_writes(key, cx.now());
+            return None;
+        }
+        self.links[key].close_by(cx.now());
         let reason = "a large reply was holding up the connection";
-        Effect::Close(self.link_id(key), Error::new(ErrorKind::ConnectionLost, reason))
+        Some(Effect::Close(self.link_id(key), Error::new(ErrorKind::ConnectionLost, reason)))
+    }
+}
+
+/// A lone `WAIT` covers only the writes of its own connection, so it goes to each that has any.
+impl Node {
+    /// The links besides the shared one whose writes a lone `WAIT` has to cover.
+    pub(in crate::engine) fn links_with_writes(&self) -> impl Iterator<Item = LinkId> {
+        let links = self.links.iter().filter(|(_, it)| it.role().is_extra() && it.has_writes());
+        links.filter(|_| self.role == NodeRole::Primary).map(|(key, _)| self.link_id(key))
     }
 
-    /// Closes an extra link that has been idle for long. Returns whether it is gone.
-    pub(super) fn check_extra(&mut self, key: LinkKey, cx: &mut Context) -> bool {
-        let link = &self.links[key];
-        let (is_spare, idle_at) = (link.role() == LinkRole::Spare, link.used_at() + LANE_IDLE);
-        if !link.role().is_extra() || link.is_busy() {
-            return false;
-        }
-        let is_idle = idle_at <= cx.now();
-        self.check_timer.set_by((!is_idle).then_some(idle_at));
-        // A spare's writes are settled early, so that it can be cut off when it next serves reads.
-        let is_down = link.is_down();
-        let is_settled = !is_down && (is_idle || is_spare) && self.settle_writes(key, cx);
-        // A lane's link is kept while it is down, for the sake of its backoff.
-        let is_unwanted = if is_down { is_idle || is_spare } else { is_idle && is_settled };
-        if is_unwanted {
-            self.remove_link(key, cx);
-        }
-        is_unwanted
-    }
-
-    /// Whether the replicas have all that was written on a link, none of whose writes is still awaited.
-    /// If that is not known, it sets about finding out.
-    fn settle_writes(&mut self, key: LinkKey, cx: &mut Context) -> bool {
+    /// Whether the link has writes that a replica may lack, and that `WAIT` could be asked about.
+    pub(super) fn has_unsettled_writes(&self, link: &Link) -> bool {
         // A proxy that would hang up on the question has no `WAIT` either.
-        let is_on_replica =
-            self.links[self.shared].identity().is_some_and(|it| it.replication.is_replica());
-        let has_wait = self.takes_questions && self.role == NodeRole::Primary && !is_on_replica;
-        let writes = &mut self.links[key].usage_mut().writes;
-        if !has_wait || *writes == Writes::Settled {
-            return true;
+        let has_wait = self.takes_questions && self.offset_query != OffsetQuery::Needless;
+        let is_primary = self.role == NodeRole::Primary && !self.links[self.shared].is_on_replica();
+        link.has_writes() && has_wait && is_primary
+    }
+
+    /// Sets about finding out whether the replicas have a link's writes, none of which is still awaited.
+    pub(super) fn settle_writes(&mut self, key: LinkKey, now: Instant) {
+        let shared = self.links[self.shared].connection();
+        let is_asked = shared.is_some_and(|it| it.awaits("ROLE"));
+        if !matches!(self.offset_query, OffsetQuery::From(at) if at <= now) {
+            return;
         }
-        let OffsetQuery::From(ask_at) = self.offset_query else {
-            return self.offset_query == OffsetQuery::Needless;
-        };
-        if cx.now() < ask_at {
-            self.check_timer.set_by(ask_at);
-        } else if self.links[self.shared]
-            .connection()
-            .is_some_and(|it| it.accepts_requests() && !it.awaits("ROLE"))
-        {
-            let writes = &mut self.links[key].usage_mut().writes;
-            *writes = if *writes == Writes::Unsettled { Writes::Ended } else { *writes };
-            self.offset_query = OffsetQuery::From(cx.now() + SETTLE_TIME / 4);
-            self.send_control(cmd("ROLE"), cx);
+        self.offset_query = OffsetQuery::From(now + SETTLE_TIME / 4);
+        if self.is_well() && !is_asked {
+            let is_over = |(it, link): &(LinkKey, &Link)| {
+                *it == key || link.role().is_extra() && !link.is_busy()
+            };
+            for key in Vec::from_iter(self.links.iter().filter(is_over).map(|(key, _)| key)) {
+                self.links[key].writes_mut().end();
+            }
+            self.send_control(cmd("ROLE"));
         }
-        self.check_timer.set_by(cx.now() + SETTLE_TIME / 4);
-        false
     }
 
     /// Takes the reply to `ROLE`; `None` for an error.
-    pub(super) fn handle_offsets(&mut self, reply: Option<&Value>, cx: &mut Context) {
+    pub(super) fn handle_offsets(&mut self, reply: Option<&Value>, now: Instant) {
         if let Some(offsets) = reply.and_then(Offsets::from_role) {
-            self.links
-                .values_mut()
-                .for_each(|it| it.usage_mut().writes.handle_offsets(cx.now(), offsets));
+            self.links.values_mut().for_each(|it| it.writes_mut().handle_offsets(now, offsets));
         } else if reply.is_none_or(|role| !is_replica(role)) {
             self.offset_query = OffsetQuery::Refused;
-            self.send_control(cmd("WAIT").args([0, 0]), cx);
+            self.send_control(cmd("WAIT").args([0, 0]));
         }
-    }
-
-    /// Notes that the server has refused `WAIT`.
-    pub(super) fn handle_no_wait(&mut self, cx: &Context) {
-        self.offset_query = OffsetQuery::Needless;
-        self.check_timer.set_by(cx.now());
     }
 }

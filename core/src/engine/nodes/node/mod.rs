@@ -1,33 +1,37 @@
 //! One server: what is known of it, and every connection to it.
 //!
-//! Whatever one link shows about the server is recorded here, and applied to all of them.
+//! Whatever one link shows about the server is recorded here, and applied to all of them. A change
+//! only edits this state. [`Node::reconcile`] then derives the dials, the writes and the timer from it.
 
 #[cfg(feature = "sim")]
 mod audit;
 mod confirm;
 mod connect;
 mod control;
+mod duties;
 mod identity;
 mod lanes;
 mod lend;
-mod retire;
 mod role;
-mod silence;
+mod scouting;
+mod seat;
 mod timers;
 mod traffic;
-mod unblock;
 
 use alloc::{string::String, sync::Arc};
 use core::time::Duration;
 
-use self::silence::Probing;
+pub(in crate::engine) use self::seat::replaced_error;
 use super::backlog::Backlog;
+use super::budget::{DialBudget, RetryBudget};
 use super::health::{Health, SyncState};
 use super::lanes::Lanes;
 use super::link::{Link, LinkRole};
+use super::membership::Membership;
+use super::pause::WriteStalls;
 use super::pool::Pool;
 use super::queue::Queue;
-use super::search::PrimarySearch;
+use super::scout::Scout;
 use super::writes::OffsetQuery;
 use crate::connection::Identity;
 use crate::engine::ids::{LinkId, LinkKey, NodeId, QueueId, Slab};
@@ -37,6 +41,10 @@ use crate::sorted::SortedMap;
 use crate::time::Timer;
 use crate::topology::NodeIds;
 use crate::{Address, Error, ErrorKind, Instant, Outcome};
+
+/// How long a node outside the topology is kept. Long enough that a migration's target is not
+/// redialled between one `ASK` and the next.
+const KEEP_STRANGER: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(in crate::engine) struct Node {
@@ -49,15 +57,13 @@ pub(in crate::engine) struct Node {
     /// The members' ids, if it is meant to be a node of a cluster.
     cluster_ids: Option<Arc<NodeIds>>,
     membership: Membership,
-    /// Until then, it stays required even if it is not in the topology.
-    member_until: Instant,
     /// It has shown that a command which it does not know does not make it hang up.
     takes_questions: bool,
     health: Health,
-    search: PrimarySearch,
-    probing: Probing,
-    /// It has refused `CLIENT UNBLOCK`.
-    refuses_unblock: bool,
+    write_stalls: WriteStalls,
+    scout: Scout,
+    dials: DialBudget,
+    repeats: RetryBudget,
     offset_query: OffsetQuery,
     /// When a write last went unconfirmed, for each quorum that has not been met behind a fence since.
     doubts: SortedMap<Quorum, Instant>,
@@ -74,23 +80,11 @@ pub(in crate::engine) struct Node {
     in_use: bool,
     /// Until then, it is kept even if it is not in the topology.
     keep_until: Instant,
-    /// No link needs checking earlier.
-    check_timer: Timer,
-    /// No link that is coalescing requests has to write them earlier.
-    write_timer: Timer,
+    /// Nothing is due earlier.
+    timer: Timer,
 
     counters: Counters,
     latency: Latency,
-}
-
-/// Whether the server at the address must belong to the deployment, and whether it does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Membership {
-    /// It is only a seed, or a node that a caller has named, so any server will do.
-    Optional,
-    Required,
-    /// It is required, and the latest handshake found a stranger.
-    Usurped,
 }
 
 /// What a node needs the dispatcher to do, since only that knows what the requests are.
@@ -99,16 +93,16 @@ pub(in crate::engine) enum Effect {
     Close(LinkId, Error),
     /// Close it now if all that is in flight only reads, since that can be sent again.
     CloseIfReading(LinkId, Error),
+    /// A dial that the link waited for has failed.
+    Refused(LinkId, Error),
     /// Route what waits in this queue afresh.
     Requeue(QueueId),
-    /// The link has been taken out of its lane. Repeat the reads in flight on it elsewhere.
+    /// The link is stalled. Repeat the reads in flight on it elsewhere.
     Bypass(LinkId),
     /// A large reply has had the link to itself for a while.
     Congested(LinkId),
-    /// The link may be dead. Unblock its command, if that can be sent again.
-    Recall(LinkId),
-    /// It is dead, and the server has said that its one command was unblocked.
-    CloseRecalled(LinkId, Error),
+    /// The pooled link closes once it has answered. End what would keep it from that.
+    Retired(LinkId),
     /// The writes that wait on the link will not be confirmed, since the node has been replaced.
     Deposed(LinkId),
     /// Requests still wait for the pool.
@@ -158,6 +152,16 @@ impl Node {
         self.is_suspect()
             && self.role != NodeRole::Stranger
             && !self.links[self.shared].accepts_requests()
+            && !self.links[self.shared].is_paused()
+    }
+
+    pub(in crate::engine) fn is_reachable(&self) -> bool {
+        !self.is_suspect() && self.is_connected()
+    }
+
+    /// Whether the shared link shows the server to be in service.
+    fn is_well(&self) -> bool {
+        !self.is_suspect() && self.links[self.shared].accepts_requests()
     }
 
     /// Whether it is of no use as the owner of a slot, so that any map's word is as good.
@@ -245,6 +249,11 @@ impl Node {
     }
 
     #[inline]
+    pub(super) fn timer(&self) -> Timer {
+        self.timer
+    }
+
+    #[inline]
     fn link_id(&self, key: LinkKey) -> LinkId {
         LinkId { node: self.id, key }
     }
@@ -261,13 +270,13 @@ impl Node {
             role: NodeRole::Stranger,
             identity: Identity::default(),
             cluster_ids,
-            membership: Membership::Optional,
-            member_until: Instant::ZERO,
+            membership: Membership::default(),
             takes_questions: false,
             health: Health::default(),
-            search: PrimarySearch::default(),
-            probing: Probing::default(),
-            refuses_unblock: false,
+            write_stalls: WriteStalls::default(),
+            scout: Scout::default(),
+            dials: DialBudget::default(),
+            repeats: RetryBudget::default(),
             offset_query: OffsetQuery::From(Instant::ZERO),
             doubts: SortedMap::new(),
             shared: links.insert(Link::new(LinkRole::Shared)),
@@ -278,11 +287,15 @@ impl Node {
             backlog: Backlog::default(),
             in_use: false,
             keep_until: Instant::ZERO,
-            check_timer: Timer::default(),
-            write_timer: Timer::default(),
+            timer: Timer::default(),
             counters: Counters::default(),
             latency: Latency::default(),
         }
+    }
+
+    /// Keeps the node for a while, even if it is not in the topology.
+    pub(super) fn keep(&mut self, now: Instant) {
+        self.keep_until = now + KEEP_STRANGER;
     }
 
     pub(in crate::engine) fn set_hostname(&mut self, hostname: Option<&str>) {

@@ -5,7 +5,6 @@ use alloc::{collections::VecDeque, vec::Vec};
 use bytes::BytesMut;
 
 use super::Node;
-use super::timers::POOL_INTERVAL;
 use crate::command::Body;
 use crate::connection::{Inbound, Purpose, Transmit};
 use crate::engine::context::Context;
@@ -14,7 +13,7 @@ use crate::engine::nodes::congestion::{Findings, Head};
 use crate::engine::nodes::link::LinkRole;
 use crate::engine::nodes::queue::{Entry, Queue};
 use crate::engine::nodes::writer::Writer;
-use crate::engine::output::Message;
+use crate::engine::output::{Event, Message};
 use crate::resp::Peeked;
 use crate::{Error, Instant};
 
@@ -38,7 +37,6 @@ impl Node {
             }
             QueueId::Pool(_) => {
                 self.pool.waiters_mut().push_back(entry);
-                self.check_timer.set_by(cx.now() + POOL_INTERVAL);
             }
         }
     }
@@ -47,8 +45,12 @@ impl Node {
     pub(in crate::engine) fn enqueue_on(&mut self, key: LinkKey, entry: Entry, cx: &mut Context) {
         let link = &mut self.links[key];
         link.queue_mut().push_back(entry);
-        if !link.is_write_requested() {
-            self.schedule_io(key, cx);
+        if link.is_write_requested() {
+            return;
+        }
+        match link.is_down() && link.queue().len() == 1 {
+            true => self.reconcile(cx),
+            false => self.reconcile_link(key, cx),
         }
     }
 
@@ -73,18 +75,6 @@ impl Node {
     /// no longer wait.
     pub(in crate::engine) fn take_bound(&mut self, key: LinkKey) -> VecDeque<RequestId> {
         self.links[key].queue_mut().take_bound()
-    }
-
-    /// The request that has waited longest for the pool, of those that `still_waits`.
-    pub(in crate::engine) fn first_pool_waiter(
-        &mut self,
-        still_waits: impl Fn(RequestId) -> bool,
-    ) -> Option<RequestId> {
-        let waiters = self.pool.waiters_mut();
-        while !still_waits(waiters.front()?) {
-            waiters.skip();
-        }
-        waiters.front()
     }
 
     fn queue_mut(&mut self, id: QueueId) -> &mut Queue {
@@ -115,10 +105,8 @@ impl Node {
         cx: &Context,
         fill: impl FnOnce(&mut Writer<'_>),
     ) {
-        let link = &mut self.links[key];
-        link.write(out, cx, fill);
-        self.check_timer.set_by(link.connection().map(|connection| connection.poll_timeout()));
-        self.write_timer.set_by(link.coalesce_until(cx.now()));
+        self.links[key].write(out, cx, fill);
+        self.advance_timer(key, cx);
     }
 
     /// Takes the requests that the socket has seen nothing of out of `out`. Those for which
@@ -126,13 +114,12 @@ impl Node {
     pub(in crate::engine) fn retract(
         &mut self,
         key: LinkKey,
-        now: Instant,
         out: &mut Transmit,
+        cx: &Context,
         requeue: impl FnMut(RequestId) -> Option<Entry>,
     ) {
-        let link = &mut self.links[key];
-        link.retract(now, out, requeue);
-        self.check_timer.set_by(link.connection().map(|connection| connection.poll_timeout()));
+        self.links[key].retract(cx.now(), out, requeue);
+        self.advance_timer(key, cx);
     }
 }
 
@@ -224,7 +211,6 @@ impl Node {
             return false;
         }
         let Findings { is_large, is_fast } = link.handle_read(cx.now(), consumed, head);
-        self.check_timer.set_by(link.congestion().and_then(|it| it.poll_timeout()));
         if is_fast {
             self.lanes.handle_fast_reply(cx.now());
         }
@@ -233,26 +219,23 @@ impl Node {
 
     /// Notes that all of a read has been received.
     pub(in crate::engine) fn handle_activity(&mut self, key: LinkKey, cx: &mut Context) {
-        let was_silent = self.links[key].is_silent();
-        if let Some(sample) = self.links[key].handle_activity(cx.now()) {
+        let link = &mut self.links[key];
+        let (was_silent, was_open) = (link.is_silent(), link.accepts_requests());
+        if let Some(sample) = link.handle_activity(cx.now()) {
             self.health.record_round_trip(sample);
         }
-        if was_silent || self.is_suspect() {
-            self.handle_recovery(key, was_silent, cx);
+        let is_free = link.role() == LinkRole::Draining && !link.owes_replies();
+        if was_open && !is_free && !self.is_suspect() {
+            return self.reconcile_link(key, cx);
         }
-        let link = &self.links[key];
-        let Some(connection) = link.connection() else { return };
-        self.check_timer.set_by(connection.poll_timeout());
-        if link.is_retiring() && link.in_flight().next().is_none() {
-            self.check_timer.set_by(cx.now());
+        // The shared link's dial may be lost, and only suspicion brings scouts to take its place.
+        let is_dialling = self.links[self.shared].connecting().is_some();
+        if self.links[key].is_established() && !is_dialling && self.health.handle_activity() {
+            cx.report(|| Event::Recovered { node: self.address.clone() });
         }
-        match link.role() {
-            LinkRole::Draining if !link.is_busy() => self.remove_link(key, cx),
-            LinkRole::Spare if !link.is_busy() => {
-                self.check_timer.set_by(cx.now());
-                self.schedule_io(key, cx)
-            }
-            _ => self.schedule_io(key, cx),
+        if was_silent && key == self.shared {
+            self.handle_path_found(cx);
         }
+        self.reconcile(cx);
     }
 }

@@ -162,7 +162,8 @@ impl Server {
 
 /// Clients.
 impl Server {
-    pub(super) fn accept(&mut self, net: &mut Network, link: LinkId) {
+    /// Returns whether it had room for the connection.
+    pub(super) fn accept(&mut self, net: &mut Network, link: LinkId) -> bool {
         if self.clients() >= self.max_clients && self.process == Process::Running {
             let others =
                 if self.view.mode == Mode::Cluster { " + cluster connections" } else { "" };
@@ -170,10 +171,12 @@ impl Server {
                 link,
                 &reply::error(format!("ERR max number of clients{others} reached")),
             );
-            return net.hang_up(link);
+            net.hang_up(link);
+            return false;
         }
         self.accepted += 1;
         self.sessions.insert(link, Box::new(Session::new(link, self.accepted)));
+        true
     }
 
     pub(crate) fn clients(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::sends::{opening, prefaces, refused};
+use super::sends::{is_empty_slice, opening, prefaces, refused};
 use super::{
     Evidence, PROMPT, Rule, Verdict, durability, errors, order, servers, silence, streams,
 };
@@ -21,7 +21,7 @@ const CLOSING: Duration = Duration::from_millis(1500);
 
 pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
     type Test = fn(&Evidence<'_>, &Call, &Op) -> Option<String>;
-    const TESTS: [(Rule, Test); 21] = [
+    const TESTS: [(Rule, Test); 23] = [
         (Rule::NeverTwice, repeated),
         (Rule::RightReply, misreported),
         (Rule::Confirmed, durability::not_confirmed),
@@ -40,6 +40,8 @@ pub(super) fn check(evidence: &Evidence<'_>, call: &Call) -> Verdict {
         (Rule::OneDeadline, overspent),
         (Rule::Atomic, torn),
         (Rule::Blocking, left_blocked),
+        (Rule::Slices, blocked_too_long),
+        (Rule::Slices, gave_up_blocking),
         (Rule::Gentle, hammered),
         (Rule::Synced, servers::served_by_empty_replica),
         (Rule::Streams, streams::skipped_entry),
@@ -67,26 +69,11 @@ fn repeated(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
         let proof = if call.is_transaction() {
             aborted(evidence, pair[0])
         } else {
-            recalled(evidence, pair[0]).into_iter().chain(refused(pair[0])).min()
+            refused(pair[0]).or(pair[0].read.filter(|_| is_empty_slice(pair[0])))
         };
         proof.is_none_or(|proof| proof > pair[1].written)
     });
     unproven.then(|| "was sent again while an earlier send was in doubt".into())
-}
-
-/// When the client learnt, on another connection, that it had unblocked `send`.
-fn recalled(evidence: &Evidence<'_>, send: &Request) -> Option<Stamp> {
-    let at = send
-        .answer
-        .as_ref()
-        .filter(|answer| answer.effect == Effect::Refused && send.blocked.is_some())?
-        .at;
-    let is_cause = |it: &&Request| {
-        it.is("CLIENT")
-            && it.args[1] == "UNBLOCK"
-            && it.run().is_some_and(|run| run.at.time == at.time && run.reply == Value::Int(1))
-    };
-    evidence.requests_of(evidence.host(send)).filter(is_cause).filter_map(|it| it.read).min()
 }
 
 /// When the client could know that the transaction around `send` would not run.
@@ -232,6 +219,28 @@ fn left_blocked(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String>
     };
     let left = matches!(call.kind, Kind::Blocking(_)) && evidence.sends(op).iter().any(is_left);
     left.then(|| "was left waiting on an open connection after its call had ended".into())
+}
+
+fn blocked_too_long(evidence: &Evidence<'_>, _: &Call, op: &Op) -> Option<String> {
+    let block_time = |send: &Request| {
+        let millis = send.args.iter().skip_while(|it| *it != "BLOCK").nth(1).map(|it| (it, 1.0));
+        let (time, unit) =
+            millis.or(send.args.last().filter(|_| send.is("BLPOP")).map(|it| (it, 1000.0)))?;
+        Some(str::from_utf8(time).ok()?.parse::<f64>().ok()? * unit)
+    };
+    // A read from `$` is not cut if the server has not said what that stands for.
+    let is_cut = |send: &&&Request| send.args.last().is_some_and(|id| id != "$");
+    let mut times = evidence.sends(op).iter().filter(is_cut).filter_map(|send| block_time(send));
+    times
+        .find(|&millis| millis == 0.0 || millis > 1001.0)
+        .map(|it| format!("was to block for {it} ms"))
+}
+
+/// A caller is told that nothing came only once it has waited as long as it asked.
+fn gave_up_blocking(_: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> {
+    let taken = call.ended.time - call.started.time;
+    (op.value().is_some_and(Value::is_null) && taken < call.kind.block_time())
+        .then(|| format!("stopped blocking after {taken:?}"))
 }
 
 /// Closing ends a pop, and must then hear whether that had taken an element.

@@ -6,7 +6,7 @@ use std::ptr;
 
 use super::sends::{opening, refused};
 use super::{Evidence, PROMPT, Rule, Scene, Verdict, Violation, durability, streams};
-use crate::sim::model::{HostId, Request, Stamp, Version};
+use crate::sim::model::{HostId, Request, Stamp};
 use crate::sim::search::history::{Call, FailedWatch, Kind, Op};
 use crate::{Error, ErrorKind, Outcome, Value};
 
@@ -89,7 +89,7 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
     let is_unanswered = |send: &Request| {
         let last = if call.is_transaction() { evidence.exec_after(send) } else { Some(send) };
         opening(evidence, call, send).written < call.ended
-            && last.and_then(|last| settled(evidence, last)).is_none_or(is_too_late)
+            && last.and_then(|last| last.read).is_none_or(is_too_late)
     };
     let in_doubt = |op: &Op| evidence.sends(op).iter().copied().any(is_unanswered);
     let earned = match call.kind {
@@ -102,19 +102,6 @@ pub(super) fn needless_doubt(evidence: &Evidence<'_>, call: &Call, op: &Op) -> O
     };
     (!earned && cut_short(evidence, call.client.host, call.started..call.ended) == 0)
         .then(|| "was reported as unknown, though no send of it went unanswered".into())
-}
-
-/// When the client had the last word on `send`. Redis 7.0 may run a command that it has
-/// unblocked, so then that is the answer to the next.
-fn settled(evidence: &Evidence<'_>, send: &Request) -> Option<Stamp> {
-    let reply = send.answer.as_ref().map(|answer| &answer.reply);
-    let is_unblocked =
-        matches!(reply, Some(Value::Error(error)) if error.contains("CLIENT UNBLOCK"));
-    if !is_unblocked || evidence.conditions.version != Version::Redis7_0 {
-        return send.read;
-    }
-    let is_next = |it: &&Request| it.link == send.link && it.written > send.written;
-    evidence.requests_of(evidence.host(send)).find(is_next)?.read
 }
 
 /// How many sends that began in `span` stopped before the end of their first real command. The log

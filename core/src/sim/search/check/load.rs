@@ -13,6 +13,10 @@ const WINDOW: Duration = Duration::from_secs(1);
 const MAX_REFRESHES: usize = 8;
 /// In one window, to one address. Each blocking call and each watch may need a connection.
 const MAX_DIALS: usize = 64;
+/// In one window, one after the other, from one server.
+const MAX_REFUSALS: usize = 16;
+/// How many slow reads may be repeated, besides a tenth of all commands.
+const MAX_BURST: usize = 10;
 /// How long a slot map is awaited before another node may be asked.
 const REFRESH_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -65,7 +69,63 @@ pub(super) fn check(evidence: &Evidence<'_>, client: &Profile) -> Verdict {
     for (address, times) in dials {
         limit_rate(host, &times, MAX_DIALS, &format!("dialled {address}"))?;
     }
+    limit_refused_dials(evidence, host)?;
+    limit_repeats(evidence, host)?;
     limit_bytes_in_flight(evidence, client, &requests)
+}
+
+/// A server that goes on turning a client away is dialled a few times a second, whatever wants it.
+fn limit_refused_dials(evidence: &Evidence<'_>, host: HostId) -> Verdict {
+    let mut refusals = BTreeMap::<_, Vec<_>>::new();
+    for link in evidence.log.links.iter().filter(|it| it.host == host && it.was_turned_away) {
+        // Dials that begin together have met no refusal yet.
+        let times = refusals.entry(link.node).or_default();
+        if times.last().is_none_or(|&(_, ended)| ended < Some(link.opened)) {
+            times.push((link.opened, link.ended));
+        }
+    }
+    refusals.into_iter().try_for_each(|(node, times)| {
+        let times = Vec::from_iter(times.into_iter().map(|(opened, _)| opened));
+        limit_rate(host, &times, MAX_REFUSALS, &format!("was turned away by {node}"))
+    })
+}
+
+/// Until the first fault, a read is only ever slow. It is repeated once at most, and from a budget.
+fn limit_repeats(evidence: &Evidence<'_>, host: HostId) -> Verdict {
+    let is_calm = |at: Stamp| evidence.log.notes.first().is_none_or(|(fault, _)| at < *fault);
+    let calls = evidence.history.calls.iter().filter(|it| it.client.host == host);
+    let mut repeats = BTreeMap::<_, Vec<_>>::new();
+    for call in calls.filter(|it| it.kind.block_time().is_zero() && it.stalled.is_zero()) {
+        for op in call.ops.iter().filter(|op| !op.writes) {
+            let runs =
+                evidence.sends(op).iter().filter(|it| is_calm(it.written) && it.run().is_some());
+            match Vec::from_iter(runs)[..] {
+                [] | [_] => {}
+                [first, repeat] => {
+                    repeats.entry(evidence.node(first)).or_default().push(repeat.written)
+                }
+                _ => {
+                    return evidence.blame(
+                        Rule::Gentle,
+                        call,
+                        op,
+                        "was repeated twice, though only slow",
+                    );
+                }
+            }
+        }
+    }
+    for (node, times) in repeats {
+        let sent = evidence
+            .requests_of(host)
+            .filter(|it| evidence.node(it) == node && is_calm(it.written));
+        if times.len() > MAX_BURST + sent.count() / 10 {
+            let deed =
+                format!("repeated {} reads that {node} was only slow to deliver", times.len());
+            return fail(Rule::Gentle, host, times[0], times[times.len() - 1], deed);
+        }
+    }
+    Ok(())
 }
 
 fn tells_of_promotion(request: &Request, from: Stamp, to: Stamp) -> bool {

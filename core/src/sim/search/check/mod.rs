@@ -19,6 +19,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::history::{Call, History, Op, Token};
+use crate::Value;
 use crate::sim::Sim;
 use crate::sim::model::{
     Conditions, Env, Fleet, HostId, LinkId, Log, Mode, NodeId, Request, Stamp, World,
@@ -88,6 +89,7 @@ pub(super) enum Rule {
     Gentle,
     Atomic,
     Blocking,
+    Slices,
     Gaps,
     Fresh,
     Durable,
@@ -123,6 +125,7 @@ impl Rule {
             Self::Gentle => "the client is gentle on the cluster (guarantee 8)",
             Self::Atomic => "a transaction runs whole, and only while its watch holds",
             Self::Blocking => "an abandoned blocking command takes nothing more",
+            Self::Slices => "a call blocks for as long as it asked, one slice at a time",
             Self::Gaps => "a subscriber gets each message once, or is told of the gap",
             Self::Fresh => "the cache serves nothing that it should know to be stale",
             Self::Durable => "an acknowledged write is kept, unless the servers lose it",
@@ -226,9 +229,17 @@ impl<'a> Evidence<'a> {
         self.log.requests.iter().filter(move |request| self.host(request) == host)
     }
 
-    /// The sends that ran.
+    /// The sends that ran. A slice that has found nothing counts only if its caller was told so.
     fn runs(&self, op: &Op) -> impl DoubleEndedIterator<Item = &'a Request> {
-        self.sends(op).iter().copied().filter(|send| send.run().is_some())
+        let sends = self.sends(op);
+        let told = sends
+            .iter()
+            .rposition(|it| sends::is_empty_slice(it))
+            .filter(|_| op.value().is_some_and(Value::is_null));
+        let counts = move |&(index, it): &(usize, &&Request)| {
+            it.run().is_some() && (!sends::is_empty_slice(it) || Some(index) == told)
+        };
+        sends.iter().enumerate().filter(counts).map(|(_, &send)| send)
     }
 
     fn host(&self, request: &Request) -> HostId {

@@ -10,6 +10,11 @@ pub(super) fn refused(send: &Request) -> Option<Stamp> {
         .filter(|_| send.answer.as_ref().is_some_and(|answer| answer.effect == Effect::Refused))
 }
 
+/// Whether it is a blocking command that ran out of time.
+pub(super) fn is_empty_slice(send: &Request) -> bool {
+    send.blocked.is_some() && send.run().is_some_and(|run| run.reply.is_null())
+}
+
 /// A request is written as a whole, with its `ASKING`, its `MULTI` or the `SCRIPT LOAD` before its
 /// `EVALSHA`. This is where it began.
 pub(super) fn opening<'a>(evidence: &Evidence<'a>, call: &Call, send: &'a Request) -> &'a Request {

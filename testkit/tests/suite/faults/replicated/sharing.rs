@@ -84,3 +84,22 @@ fn a_long_pipeline_through_a_narrow_socket_is_confirmed_whole_and_the_cache_stay
     assert_eq!(client.get::<i64>("n").done().unwrap(), Some(20_000));
     assert_eq!(counters(&client).confirmed_writes, 20_000);
 }
+
+/// Valkey 9.1 stops at a command that has come in several reads behind one that blocks.
+#[test]
+fn a_long_write_behind_a_wait_is_answered() {
+    let (primary, _replica) = pair(Server::builder().flavour(testkit::Flavour::Valkey91));
+    let client = connect(replicated(&primary.url()));
+    client.set("small", 0).done().unwrap();
+    for _ in 0..8 {
+        thread::scope(|scope| {
+            primary.freeze();
+            scope.spawn(|| client.set("small", 1).done().unwrap());
+            wait_until("the first to be sent", || in_flight(&client) == 1);
+            scope.spawn(|| client.set("long", vec![0_u8; 40_000]).done().unwrap());
+            wait_until("the second to follow", || in_flight(&client) + queued(&client) == 2);
+            primary.thaw();
+        });
+    }
+    assert_eq!(counters(&client).confirmed_writes, 17);
+}
