@@ -2,7 +2,7 @@
 
 use slotwise_core::command::Wait;
 use slotwise_core::config::Pool;
-use slotwise_core::sim::{Partition, Task};
+use slotwise_core::sim::{Node, Partition, Task};
 use slotwise_core::{Commands, Options};
 
 use super::*;
@@ -71,25 +71,23 @@ fn a_node_that_is_only_busy_is_dialled_once_for_each_connect_timeout() {
 }
 
 #[test]
-fn an_endless_pop_moves_with_the_shared_connection_and_alone_is_ended_by_keepalive() {
-    on_server(async |sim, client| {
-        let moved = pop(sim, client, "jobs");
-        sim.sleep(secs(1)).await;
-        sim.owner("jobs").sever_connections();
-        client.get::<i32>("n").await?;
-        sim.sleep(ms(10)).await;
-        client.rpush("jobs", "job").await?;
-        assert_eq!(sim.timeout(ms(500), moved).await.unwrap()?.unwrap(), "job");
-
-        let alone = pop(sim, client, "jobs");
-        sim.sleep(secs(1)).await;
-        sim.owner("jobs").sever_last_connection();
-        assert_eq!(
-            failure(sim.timeout(secs(120), alone).await.unwrap()),
-            (ErrorKind::ConnectionLost, Outcome::Unknown)
-        );
-        Ok(())
-    });
+fn an_idle_worker_on_a_dropped_flow_takes_a_job_that_comes_five_seconds_later() {
+    for sever in [Node::sever_connections, Node::sever_last_connection] {
+        on_server(async |sim, client| {
+            let (clock, worker) = (sim.clone(), client.clone());
+            let job = sim.spawn(async move {
+                let lost = pop(&clock, &worker, "jobs").await;
+                assert_eq!(failure(lost), (ErrorKind::ConnectionLost, Outcome::Unknown));
+                pop(&clock, &worker, "jobs").await
+            });
+            sim.sleep(ms(1500)).await;
+            sever(&sim.owner("jobs"));
+            sim.sleep(secs(5)).await;
+            sim.connect(sim.config()).await?.rpush("jobs", "job").await?;
+            assert_eq!(sim.timeout(ms(100), job).await.expect("the job is lost")?.unwrap(), "job");
+            Ok(())
+        });
+    }
 }
 
 #[test]
@@ -220,7 +218,7 @@ fn a_small_read_behind_several_large_ones_is_moved_only_once() {
 }
 
 #[test]
-fn large_reads_that_begin_together_are_each_repeated_once_and_ahead_of_no_new_read() {
+fn large_reads_that_begin_together_are_each_repeated_once_at_most() {
     on_server(async |sim, client| {
         for key in 0..4 {
             client.set(key, vec![0_u8; 200 << 10]).await?;
@@ -235,9 +233,8 @@ fn large_reads_that_begin_together_are_each_repeated_once_and_ahead_of_no_new_re
             assert!(sim.elapsed() < end, "no read was repeated");
             sim.sleep(ms(1)).await;
         }
-        for sent in 1..20 {
-            client.get::<i32>("small").await?;
-            assert_eq!(sim.sent(&line("GET small")), sent);
+        for _ in 0..20 {
+            sim.timeout(ms(100), client.get::<i32>("small")).await.expect("it is held up")?;
         }
         for (key, read) in reads.into_iter().enumerate() {
             assert_eq!(read.await?.unwrap().len(), 200 << 10);

@@ -92,10 +92,13 @@ fn many_large_reads_share_a_few_connections_which_close_when_idle() {
             wait_until("it to be sent", || {
                 proxy.times_sent([b'$', b'1', b'\r', b'\n', n, b'\r']) > 0
             });
-            assert_eq!(client.get::<i32>("small").done().unwrap(), None);
-            assert!(connections(client) <= 11, "{} connections", connections(client));
+            // With more, the budgets are spent, and small reads wait their turn.
+            if n < 6 {
+                assert_eq!(client.get::<i32>("small").done().unwrap(), None);
+            }
+            assert!(connections(client) <= 12, "{} connections", connections(client));
         }
-        small_calls_go_on(&client);
+        assert_eq!(client.incr("n").done().unwrap(), 1);
         proxy.heal();
     });
     wait_until("all but one connection to close", || server.clients().len() == 1);

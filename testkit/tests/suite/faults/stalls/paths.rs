@@ -105,81 +105,40 @@ fn a_read_that_is_only_slow_takes_its_first_answer() {
 }
 
 #[test]
-fn a_pop_and_a_subscription_move_with_the_shared_connection() {
+fn on_a_dropped_flow_a_pop_ends_and_a_subscription_moves() {
     behind_a_proxy(|server, proxy, config| {
         let client = connect(config.silence_timeout(BRIEF));
         let mut subscription = client.subscribe("news").done().unwrap();
+        proxy.swallow_closes();
         thread::scope(|scope| {
             let popped = scope.spawn(|| pop(&client, "jobs"));
             wait_for_blocked(server, 1);
             proxy.black_hole_existing();
-            client.get::<String>("k").done().unwrap();
-            wait_until("it to be sent again", || proxy.times_sent("BLPOP") == 2);
-            server.run("RPUSH jobs job");
-            assert_eq!(popped.join().unwrap().unwrap(), "job");
+            assert_fails(popped.join().unwrap(), ErrorKind::ConnectionLost, Outcome::Unknown);
         });
+        // The server has not seen the connection end, and is not blocked on it either.
+        server.run("RPUSH jobs job");
+        assert_eq!(pop(&client, "jobs").unwrap(), "job");
         assert!(matches!(next_message(&mut subscription), Err(Gap::Resubscribed { .. })));
     });
 }
 
 #[test]
-fn a_paused_pop_does_not_stay_behind_on_a_dropped_flow() {
-    let server = Server::builder().flavour(testkit::Flavour::Redis70).start();
+fn a_paused_pop_on_a_dropped_flow_ends_when_the_pause_is_over() {
+    let server = Server::builder().flavour(testkit::Flavour::Valkey91).start();
     let proxy = Proxy::start(server.addr());
-    let client = connect(patient(&proxy.url()).silence_timeout(BRIEF));
+    let client = connect(patient(&proxy.url()).silence_timeout(BRIEF).block_slice(BRIEF));
     proxy.swallow_closes();
-    server.run("RPUSH jobs first second");
     server.run("CLIENT PAUSE 60000 WRITE");
     thread::scope(|scope| {
         let popped = scope.spawn(|| pop(&client, "jobs"));
         wait_for_blocked(&server, 1);
         proxy.black_hole_existing();
-        client.get::<String>("k").done().unwrap();
-        wait_until("it to be sent again", || proxy.times_sent("BLPOP") == 2);
-        // This is answered after whatever the client has asked of the server about the first copy.
-        client.ping().done().unwrap();
+        wait_until("the server to be asked about it", || server.calls("client|list") > 0);
         server.run("CLIENT UNPAUSE");
-        assert_eq!(popped.join().unwrap().unwrap(), "first");
+        assert_fails(popped.join().unwrap(), ErrorKind::ConnectionLost, Outcome::Unknown);
     });
-    assert_eq!(server.run("LLEN jobs").int(), 1);
-}
-
-#[test]
-fn a_paused_pop_on_a_dropped_flow_moves_when_the_pause_is_over() {
-    let server = Server::builder().flavour(testkit::Flavour::Valkey91).start();
-    let proxy = Proxy::start(server.addr());
-    let client = connect(patient(&proxy.url()).silence_timeout(BRIEF));
-    server.run("CLIENT PAUSE 60000 WRITE");
-    thread::scope(|scope| {
-        let popped = scope.spawn(|| client.blpop::<String>("jobs", PATIENCE / 2).done());
-        wait_for_blocked(&server, 1);
-        proxy.black_hole_existing();
-        client.get::<String>("k").done().unwrap();
-        wait_until("it to be asked twice", || server.calls("client|unblock") > 1);
-        server.run("CLIENT UNPAUSE");
-        wait_until("it to be sent again", || proxy.times_sent("BLPOP") == 2);
-        server.run("RPUSH jobs job");
-        assert_eq!(popped.join().unwrap().unwrap().unwrap().1, "job");
-    });
-}
-
-#[test]
-fn a_pop_moves_though_the_replies_ahead_of_it_were_lost_too() {
-    behind_a_proxy(|server, proxy, config| {
-        let client = connect(config.silence_timeout(3 * BRIEF));
-        // What a new connection sends ahead of the pop is then still unanswered when its flow is dropped.
-        proxy.delay_replies(BRIEF);
-        thread::scope(|scope| {
-            let popped = scope.spawn(|| pop(&client, "jobs"));
-            wait_for_blocked(server, 1);
-            proxy.black_hole_existing();
-            proxy.heal();
-            client.get::<String>("k").done().unwrap();
-            wait_until("it to be sent again", || proxy.times_sent("BLPOP") == 2);
-            server.run("RPUSH jobs job");
-            assert_eq!(popped.join().unwrap().unwrap(), "job");
-        });
-    });
+    wait_for_blocked(&server, 0);
 }
 
 #[test]

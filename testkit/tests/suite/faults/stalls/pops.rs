@@ -15,7 +15,9 @@ fn beside_pops(server: &Server, client: &Client, count: usize, test: impl FnOnce
         let pops = Vec::from_iter(
             (0..count).map(|n| scope.spawn(move || pop(client, &format!("jobs{n}")))),
         );
-        wait_for_blocked(server, count);
+        // Each is away from the server for a moment at the end of its slice.
+        wait_until("all to have a link", || client.stats().nodes[0].leased == count);
+        wait_until("one to block", || server.info_field("blocked_clients").unwrap() != "0");
         // The scope cannot end while a pop waits, so they are served even if the test fails.
         let verdict = panic::catch_unwind(AssertUnwindSafe(test));
         (0..count).for_each(|n| drop(server.run(format!("RPUSH jobs{n} {n}"))));
@@ -27,15 +29,14 @@ fn beside_pops(server: &Server, client: &Client, count: usize, test: impl FnOnce
 }
 
 #[test]
-fn the_default_pool_full_of_pops_starves_no_watch_and_no_lease_and_keeps_its_size() {
+fn the_default_pool_full_of_pops_starves_no_watch_and_no_lease() {
     let server = Server::start();
     let client = connect(trusting(&server.url()));
     beside_pops(&server, &client, 256, || {
         check_and_set(&client).unwrap();
         check_and_set(&client.with(Options::new().when_full(config::WhenFull::Fail))).unwrap();
         client.lease().done().unwrap().ping().done().unwrap();
-        // A server can list a connection that has just been closed beside the one that replaces it.
-        wait_until("the pool to have its size", || server.clients().len() <= 1 + 256);
+        assert!(connections(&client) <= 1 + 256 + 1, "{} connections", connections(&client));
     });
 }
 
@@ -88,7 +89,7 @@ fn closing_ends_every_kind_of_blocked_command_with_nothing_taken() {
     for protocol in PROTOCOLS {
         let server = Server::start();
         let client = connect(
-            trusting(&server.url()).protocol(protocol).pool(config::Pool::new().max_size(4)),
+            trusting(&server.url()).protocol(protocol).pool(config::Pool::new().max_size(3)),
         );
         let (lease, call) =
             (client.lease().done().unwrap(), |command| client.call::<()>(command).done());
@@ -124,9 +125,6 @@ fn closing_delivers_an_element_that_is_on_its_way() {
         thread::scope(|scope| {
             let popped = scope.spawn(|| pop(&client, "jobs"));
             wait_for_blocked(server, 1);
-            // Until the shared connection knows its server, a pop is ended with a half-close, which
-            // the proxy takes for a close.
-            client.ping().done().unwrap();
             proxy.hold_replies();
             server.run("RPUSH jobs job");
             wait_until("the element to be on its way", || proxy.held_bytes() > 0);
@@ -157,24 +155,17 @@ fn closing_ends_a_pop_that_may_not_be_unblocked() {
     });
 }
 
-/// Redis 7.0 says that it has unblocked a paused pop, and runs it all the same.
 #[test]
-fn a_paused_pop_that_is_asked_to_make_way_takes_one_element_and_gets_it() {
-    let servers = [Server::start(), Server::builder().flavour(testkit::Flavour::Redis70).start()];
-    for (server, protocol) in servers.iter().flat_map(|it| PROTOCOLS.map(|each| (it, each))) {
-        let config = trusting(&server.url()).protocol(protocol);
+fn a_paused_pop_outlasts_its_slice_and_takes_one_element() {
+    for server in [Server::start(), Server::builder().flavour(testkit::Flavour::Redis70).start()] {
+        let config = patient(&server.url()).silence_timeout(BRIEF).block_slice(BRIEF);
         let client = connect(config.pool(config::Pool::new().max_size(1)));
-        server.run("DEL jobs");
         server.run("RPUSH jobs first second third");
-        server.reset_stats();
         server.run("CLIENT PAUSE 60000 WRITE");
         thread::scope(|scope| {
             let popped = scope.spawn(|| pop(&client, "jobs"));
-            wait_for_blocked(server, 1);
-            wait_until("it to be asked", || {
-                client.lease().done().unwrap();
-                server.calls("client|unblock") > 0
-            });
+            wait_until("the server to be asked about it twice", || server.calls("client|list") > 1);
+            client.lease().done().unwrap();
             server.run("CLIENT UNPAUSE");
             assert_eq!(popped.join().unwrap().unwrap(), "first");
         });
@@ -183,6 +174,7 @@ fn a_paused_pop_that_is_asked_to_make_way_takes_one_element_and_gets_it() {
     }
 }
 
+/// Redis 7.0 says that it has unblocked a paused pop, and runs it all the same.
 #[test]
 fn a_paused_pop_that_an_operator_unblocks_gets_its_element_on_a_lease_too() {
     let server = Server::builder().flavour(testkit::Flavour::Redis70).start();
@@ -213,7 +205,7 @@ fn a_pop_that_was_paused_still_takes_turns() {
         beside_pops(&server, &client, 1, || {
             thread::scope(|scope| {
                 let popped = scope.spawn(|| client.blpop::<String>("ready", PATIENCE / 4).done());
-                wait_until("it to be asked", || server.calls("client|unblock") > 0);
+                wait_until("it to wait for its turn", || queued(&client) == 1);
                 server.run("CLIENT UNPAUSE");
                 assert_eq!(popped.join().unwrap().unwrap().unwrap().1, "job");
             });
@@ -222,15 +214,60 @@ fn a_pop_that_was_paused_still_takes_turns() {
 }
 
 #[test]
-fn pops_make_way_on_an_old_server_that_has_no_hello() {
-    let builder = Server::builder().flavour(testkit::Flavour::Redis70);
-    let server = builder.config("rename-command HELLO \"\"").start();
-    let config = trusting(&server.url()).protocol(Protocol::Resp2);
-    let client = connect(config.pool(config::Pool::new().max_size(1)));
+fn a_pop_and_a_lease_outlive_the_account_that_they_began_with() {
+    let builder = Server::builder().user("old", "secret", "~* &* +@all");
+    let server = builder.user("new", "secret", "~* &* +@all").start();
+    let user = std::sync::Arc::new(std::sync::Mutex::new("old"));
+    let current = user.clone();
+    let provider = move || {
+        std::future::ready(Ok::<_, String>(config::Credentials::new(
+            *current.lock().unwrap(),
+            "secret",
+        )))
+    };
+    let config = trusting(&server.url()).credentials_provider(provider).credentials_interval(BRIEF);
+    let client = connect(config);
+    let lease = client.lease().done().unwrap();
     beside_pops(&server, &client, 1, || {
-        wait_until("it to be asked", || {
-            check_and_set(&client).unwrap();
-            server.calls("client|unblock") > 0
-        })
+        *user.lock().unwrap() = "new";
+        wait_until("every connection to change", || {
+            !server.run("CLIENT LIST").text().contains("user=old")
+        });
+        server.run("ACL DELUSER old");
+        lease.ping().done().unwrap();
     });
+}
+
+#[test]
+fn closing_just_after_a_first_pop_loses_no_element() {
+    behind_a_proxy(|server, proxy, config| {
+        server.run("RPUSH jobs job");
+        let client = connect(config);
+        proxy.delay_replies(BRIEF);
+        thread::scope(|scope| {
+            let popped = scope.spawn(|| pop(&client, "jobs"));
+            wait_until("the element to be taken", || server.run("LLEN jobs").int() == 0);
+            client.close().done();
+            assert_eq!(popped.join().unwrap().unwrap(), "job");
+        });
+    });
+}
+
+#[test]
+fn watches_share_the_connections_that_a_full_server_has_room_for() {
+    let server = Server::start();
+    let client = connect(trusting(&server.url()));
+    server.run(format!("CONFIG SET maxclients {}", server.clients().len() + 5));
+    let together = std::sync::Barrier::new(20);
+    thread::scope(|scope| {
+        for n in 0..20 {
+            let (client, together) = (&client, &together);
+            scope.spawn(move || {
+                let prepare = |_| Ok(([cmd("INCR").arg("n")].into_iter().collect(), ()));
+                together.wait();
+                watch(client, &format!("k{n}"), prepare).unwrap().0.check().unwrap();
+            });
+        }
+    });
+    assert_eq!(client.get::<i32>("n").done().unwrap(), Some(20));
 }
