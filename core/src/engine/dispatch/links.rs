@@ -8,6 +8,7 @@ use crate::connection::Purpose;
 use crate::engine::context::Context;
 use crate::engine::ids::{LinkId, QueueId, RequestId};
 use crate::engine::nodes::{Effect, Link, LinkRole, replaced_error};
+use crate::engine::output::NodeRole;
 use crate::engine::request::{SendAs, State};
 use crate::redirect::Setback;
 use crate::{Error, ErrorKind};
@@ -151,8 +152,8 @@ impl Dispatcher {
             call.set_last_error(error);
             self.requeue(queue, cx);
             self.give_back(link, cx);
-        } else if follows_ask {
-            // No slot map tells of a migration that was called off. Only the slot's owner can.
+        } else if follows_ask || self.nodes[link.node].role() != NodeRole::Primary {
+            // Their slots may be served elsewhere. No map tells of a migration that was called off.
             self.requeue(queue, cx);
         }
     }

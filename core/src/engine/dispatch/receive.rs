@@ -12,7 +12,7 @@ use crate::engine::nodes::Head;
 use crate::engine::output::{DialProgress, Event};
 use crate::engine::request::{ClassifiedError, Via, WireForm};
 use crate::redirect::{Refusal, Repair, Setback};
-use crate::{Command, Error, ErrorKind, Outcome, Value};
+use crate::{Command, Error, Outcome, Value};
 
 impl Dispatcher {
     pub(in crate::engine) fn handle_connected(

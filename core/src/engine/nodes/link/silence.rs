@@ -62,7 +62,7 @@ impl Link {
     /// Whether it is established, has not been heard from since then, and has been asked nothing.
     pub(in crate::engine::nodes) fn is_quiet_since(&self, since: Instant) -> bool {
         let is_idle = self.connection().is_some_and(|it| it.is_established() && it.is_idle());
-        is_idle && self.heard_at() <= Some(since)
+        is_idle && self.heard_at() < Some(since)
     }
 
     /// Sends `PING`, unless a reply is due anyway.
