@@ -1,5 +1,6 @@
 //! What really happened, for the checker and for the timeline.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 use std::{iter, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -103,7 +104,7 @@ impl Request {
     }
 
     /// Whether a client would take it for a write.
-    pub(crate) fn is_write(&self) -> bool {
+    fn is_write(&self) -> bool {
         let name = String::from_utf8_lossy(&self.args[0]);
         self.is("MULTI")
             || self.is("PUBLISH")
@@ -123,6 +124,12 @@ impl Request {
             }
             _ => None,
         }
+    }
+
+    /// Whether its refusal names this address.
+    pub(crate) fn redirects_to(&self, address: impl fmt::Display) -> bool {
+        let reply = self.answer.as_ref().map(|answer| &answer.reply);
+        matches!(reply, Some(Value::Error(error)) if error.contains(&format!(" {address}:")))
     }
 
     /// The replicas that this `WAIT` counted, of those that truly held the change at `offset`.
@@ -178,6 +185,35 @@ impl fmt::Display for Line {
 }
 
 impl Log {
+    /// Whether a client has had a call go unanswered, and then another on a newer connection to that node,
+    /// before any write was answered there. A read counts, since the rest of its call may write.
+    pub(crate) fn mimics_pause(&self) -> bool {
+        let (mut proven, mut stalls) = (BTreeSet::new(), Vec::new());
+        for request in self.requests.iter().filter(|it| it.is_write() || it.key().is_some()) {
+            if request
+                .read
+                .is_none_or(|at| at.time >= request.written.time + Duration::from_secs(1))
+            {
+                stalls.push((
+                    self.link(request.link),
+                    request.written,
+                    proven.contains(&request.link),
+                ));
+            } else if request.is_write() {
+                proven.insert(request.link);
+            }
+        }
+        let links = self.links.iter().enumerate();
+        stalls.extend(
+            links.filter_map(|(id, it)| Some((it, it.unfinished?, proven.contains(&LinkId(id))))),
+        );
+        stalls.iter().filter(|(.., is_proven)| !is_proven).any(|(new, ..)| {
+            stalls.iter().any(|(old, at, _)| {
+                (old.host, old.node) == (new.host, new.node) && *at < new.opened
+            })
+        })
+    }
+
     pub(crate) fn dial(&mut self, at: Stamp, host: HostId, address: SocketAddr) {
         self.dials.push((at, host, address));
     }

@@ -1,6 +1,5 @@
 //! What must come right by itself once the faults are over.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::caller::Caller;
@@ -8,7 +7,7 @@ use super::check::{Rule, Verdict, Violation};
 use super::history::Token;
 use super::listener::Listener;
 use crate::Value;
-use crate::sim::model::{Effect, HostId, Log, NodeId, World};
+use crate::sim::model::{Effect, HostId, NodeId, World};
 use crate::sim::{Sim, Task};
 
 /// A second to notice silence, and time for a dial that was lost to run out.
@@ -23,21 +22,8 @@ pub(super) const RETRY: Duration = Duration::from_millis(250);
 
 pub(super) fn allowance(sim: &Sim) -> Duration {
     let patience =
-        if sim.with(|world| mimics_pause(&world.env.log)) { PATIENCE } else { Duration::ZERO };
+        if sim.with(|world| world.env.log.mimics_pause()) { PATIENCE } else { Duration::ZERO };
     RESUME + patience + PER_RELOCATION * sim.with(|world| world.env.log.relocations).min(4)
-}
-
-/// Whether a client has had a write go unanswered, and then the first on a newer connection to that node.
-fn mimics_pause(log: &Log) -> bool {
-    let (mut written, mut stalls) = (BTreeSet::new(), BTreeMap::new());
-    log.requests.iter().filter(|it| it.is_write()).any(|write| {
-        let (link, is_first) = (log.link(write.link), written.insert(write.link));
-        let is_late =
-            write.read.is_none_or(|at| at.time >= write.written.time + Duration::from_secs(1));
-        is_late
-            && *stalls.entry((link.host, link.node)).or_insert(write.written) < link.opened
-            && is_first
-    })
 }
 
 /// Every key must take a write again, on its true primary.

@@ -133,6 +133,7 @@ fn ignored_ask(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<String> 
         pair[0].refusal() == Some("ASK")
             && pair[1].refusal() == Some("MOVED")
             && evidence.log.link(pair[0].link).node != evidence.log.link(pair[1].link).node
+            && pair[0].redirects_to(evidence.fleet.layout.address(evidence.node(pair[1])).ip())
             && !prefaces(evidence, call, pair[1]).any(|request| request.is("ASKING"))
     };
     // Once is excused: a request that waits for a suspect node is routed afresh.
@@ -157,7 +158,13 @@ fn hurt_by_others(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<Strin
     if is_slow && evidence.history.crowd > 0 {
         return None;
     }
-    let allowed = if is_slow { 2 * PROMPT } else { PROMPT } + call.kind.block_time();
+    // On a full pool, a blocking call waits for another's slice to end.
+    let blocks = if call.kind.block_time().is_zero() {
+        Duration::ZERO
+    } else {
+        call.kind.block_time() + Duration::from_secs(1)
+    };
+    let allowed = if is_slow { 2 * PROMPT } else { PROMPT } + blocks;
     let taken = call.taken();
     let is_own_doing = |kind| {
         use ErrorKind::*;

@@ -26,7 +26,9 @@ pub(super) fn ignored(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<S
             (since..=due).contains(&at.time) || it.is("WAIT") && at.time > due
         })
     };
-    if evidence.has_large_values() || log.trail(send).any(is_accounted_for) {
+    // Nor is one that takes a long upload bit by bit.
+    let is_upload = send.size > 1024;
+    if is_upload || evidence.has_large_values() || log.trail(send).any(is_accounted_for) {
         return None;
     }
     let is_question = |it: &Request| ["ROLE", "CLUSTER", "SENTINEL"].iter().any(|name| it.is(name));
@@ -44,6 +46,6 @@ pub(super) fn ignored(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<S
             has_asked(from) || dials.any(|dial| (from..due).contains(&dial.0.time))
         }
     };
-    (!has_searched)
+    (!has_searched && (is_alone || !log.mimics_pause()))
         .then(|| format!("met silence for {SUSPICION:?}, and no other node was asked why"))
 }
