@@ -108,7 +108,7 @@ impl Request {
         let name = String::from_utf8_lossy(&self.args[0]);
         self.is("MULTI")
             || self.is("PUBLISH")
-            || self.key().is_some() && !crate::cmd(&*name).spec().is_read()
+            || self.key().is_some() && !crate::cmd(&name).spec().is_read()
     }
 
     /// Its first key or sharded channel.

@@ -260,3 +260,22 @@ fn a_redirect_to_an_unknown_host_is_waited_out_and_never_dialled() {
     assert_eq!(client.get::<String>("k").done().unwrap().unwrap(), "found");
     assert_eq!((client.stats().nodes.len(), node.accepted()), (1, 1));
 }
+
+/// Redis 7.0 ends the command with an error when its key leaves.
+#[test]
+fn a_blocked_group_read_follows_its_slot() {
+    let cluster = Cluster::builder(2, 0).flavour(testkit::Flavour::Redis70).start();
+    let client = connect(trusting(&cluster.url()).block_slice(PATIENCE));
+    cluster.owner("jobs").run("XGROUP CREATE jobs workers $ MKSTREAM");
+    let read =
+        cmd("XREADGROUP").args(["GROUP", "workers", "one", "BLOCK", "0", "STREAMS", "jobs", ">"]);
+    thread::scope(|scope| {
+        let entries = scope.spawn(|| client.call::<Value>(read).done());
+        let target = other_than_owner(&cluster, "jobs");
+        wait_for_blocked(&cluster.owner("jobs"), 1);
+        cluster.move_slot(slot_of("jobs"), &target);
+        target.run("XADD jobs 1-1 job one");
+        assert!(!entries.join().unwrap().unwrap().is_null());
+    });
+    assert_eq!(cluster.owner("jobs").run("XPENDING jobs workers").items()[0].int(), 1);
+}

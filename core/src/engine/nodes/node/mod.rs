@@ -15,6 +15,8 @@ mod lend;
 mod role;
 mod scouting;
 mod seat;
+#[cfg(test)]
+mod tests;
 mod timers;
 mod traffic;
 

@@ -27,7 +27,7 @@ pub(super) fn ignored(evidence: &Evidence<'_>, call: &Call, op: &Op) -> Option<S
         })
     };
     // Nor is one that takes a long upload bit by bit.
-    let is_upload = send.size > 1024;
+    let is_upload = send.size > evidence.conditions.window;
     if is_upload || evidence.has_large_values() || log.trail(send).any(is_accounted_for) {
         return None;
     }

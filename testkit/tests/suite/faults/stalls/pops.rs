@@ -265,7 +265,7 @@ fn watches_share_the_connections_that_a_full_server_has_room_for() {
             scope.spawn(move || {
                 let prepare = |_| Ok(([cmd("INCR").arg("n")].into_iter().collect(), ()));
                 together.wait();
-                watch(client, &format!("k{n}"), prepare).unwrap().0.check().unwrap();
+                watch(client, format!("k{n}"), prepare).unwrap().0.check().unwrap();
             });
         }
     });
