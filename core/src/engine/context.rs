@@ -54,7 +54,7 @@ pub(super) enum Notice {
     /// The cache's fetch has been answered on this link, which therefore gets its invalidations.
     Fetched(CallId, LinkId),
     /// The link's invalidations would come late from now on, or never.
-    Untracked(Address, LinkId),
+    Untracked(LinkId),
     Suspect(Address),
     /// A primary's replicas have stopped confirming its writes.
     Unconfirmed,

@@ -238,8 +238,8 @@ impl Parts {
             Notice::Fetched(id, link) => {
                 self.cache.iter_mut().for_each(|cache| cache.handle_fetched(id, link))
             }
-            Notice::Untracked(node, link) => {
-                self.cache.iter_mut().for_each(|cache| cache.handle_untracked(&node, link))
+            Notice::Untracked(link) => {
+                self.cache.iter_mut().for_each(|cache| cache.handle_untracked(link))
             }
             Notice::Suspect(node) => {
                 self.cache.iter_mut().for_each(|cache| cache.handle_lost_contact(&node));

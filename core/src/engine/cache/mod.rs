@@ -138,20 +138,19 @@ impl Cache {
         cx: &mut Context,
     ) {
         let Some(call) = dispatcher.call(id) else { return };
-        let (sent_at, was_resent) = (call.started(), call.was_resent());
+        let (sent_at, node) = (call.started(), dispatcher.answered_by(id).cloned());
         let results = dispatcher.take(id, cx).map(|completion| completion.into_results());
         let (Some(Fetch { name, first, waiters, answered_on }), Some(Ok([result, ttl]))) =
             (self.fetches.remove(&id), results.map(<[_; 2]>::try_from))
         else {
             return;
         };
-        match (&result, answered_on) {
-            // One that was sent again may have been answered on a connection that does not track it.
-            (Ok(value), Some(link)) if !was_resent => {
+        match (&result, node.zip(answered_on)) {
+            (Ok(value), Some(source)) => {
                 let life = lifetime(ttl, dispatcher.is_cluster()).min(self.max_age);
-                self.store.fill(cx.now(), name, (id, link), value, sent_at + life);
+                self.store.fill(cx.now(), name, id, source, value, sent_at + life);
             }
-            _ => drop(self.store.unreserve(&name, id)),
+            _ => _ = self.store.unreserve(&name, id),
         }
         waiters.iter().for_each(|waiter| _ = self.waiting.remove(waiter));
         // The fetch had the deadline and the options of its first caller only.
@@ -201,8 +200,8 @@ impl Cache {
     }
 
     /// Drops what came on a link whose invalidations may be missed.
-    pub(super) fn handle_untracked(&mut self, node: &Address, link: LinkId) {
-        self.store.invalidate_link(node, link);
+    pub(super) fn handle_untracked(&mut self, link: LinkId) {
+        self.store.invalidate_link(link);
     }
 
     /// Drops what came from a node whose invalidations may have been missed.

@@ -91,24 +91,25 @@ impl Store {
         self.entries.insert(name, Entry { node, state: State::Reserved(fetch) });
     }
 
-    /// Ends a reservation. Returns its node, unless it has been invalidated.
-    pub(super) fn unreserve(&mut self, name: &Name, fetch: CallId) -> Option<Address> {
-        let is_own = matches!(self.entries.get(name)?.state, State::Reserved(by) if by == fetch);
-        Some(is_own.then(|| self.entries.remove(name))??.node)
+    /// Ends a reservation. Returns whether it still stood.
+    pub(super) fn unreserve(&mut self, name: &Name, fetch: CallId) -> bool {
+        let is_own = |it: &Entry| matches!(it.state, State::Reserved(by) if by == fetch);
+        self.entries.get(name).is_some_and(is_own) && self.entries.remove(name).is_some()
     }
 
-    /// Keeps a copy of `value` until it `expires`, if the reservation of `fetch` still stands.
+    /// Keeps a copy of `value` until it `expires`, if the reservation of `fetch` still stands. It
+    /// came from `node` on `link`, which is where its invalidation will come.
     pub(super) fn fill(
         &mut self,
         now: Instant,
         name: Name,
-        (fetch, link): (CallId, LinkId),
+        fetch: CallId,
+        (node, link): (Address, LinkId),
         value: &Value,
         expires: Instant,
     ) {
-        let Some(node) = self.unreserve(&name, fetch) else { return };
         let size = OVERHEAD + name.len() + size_of_value(value);
-        if expires <= now || size > self.max_bytes {
+        if !self.unreserve(&name, fetch) || expires <= now || size > self.max_bytes {
             return;
         }
         self.make_room(now, size);
@@ -157,9 +158,9 @@ impl Store {
     }
 
     /// Removes what came on the link, and what may yet.
-    pub(super) fn invalidate_link(&mut self, node: &Address, lost: LinkId) {
+    pub(super) fn invalidate_link(&mut self, lost: LinkId) {
         self.invalidate(|entry| match entry.state {
-            State::Reserved(_) => entry.node == *node,
+            State::Reserved(_) => true,
             State::Filled { link, .. } => link == lost,
         });
     }

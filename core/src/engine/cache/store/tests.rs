@@ -30,7 +30,7 @@ fn fetch(store: &mut Store, key: &str, meanwhile: impl FnOnce(&mut Store)) {
     store.reserve(name.clone(), node(1), id);
     assert_eq!(get(store, key), Lookup::Pending(id));
     meanwhile(store);
-    store.fill(at(0), name, (id, link(0)), &Value::Int(7), at(10));
+    store.fill(at(0), name, id, (node(1), link(0)), &Value::Int(7), at(10));
 }
 
 fn holding(keys: &[&str], max_bytes: usize) -> Store {
@@ -83,8 +83,8 @@ fn a_reply_larger_than_the_cache_is_not_kept() {
 #[test]
 fn a_lost_link_takes_only_what_came_on_it_or_may_yet() {
     let mut store = holding(&["a"], usize::MAX);
-    fetch(&mut store, "b", |store| store.invalidate_link(&node(1), link(1)));
+    fetch(&mut store, "b", |store| store.invalidate_link(link(1)));
     assert_eq!(["a", "b"].map(|key| is_hit(&mut store, key)), [true, false]);
-    store.invalidate_link(&node(1), link(0));
+    store.invalidate_link(link(0));
     assert!(!is_hit(&mut store, "a"));
 }

@@ -163,7 +163,7 @@ impl Call {
     }
 
     /// Whether any of its requests had to be sent again.
-    pub(in crate::engine) fn was_resent(&self) -> bool {
+    pub(super) fn was_resent(&self) -> bool {
         self.key_order().is_some()
     }
 

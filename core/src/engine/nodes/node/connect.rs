@@ -228,9 +228,7 @@ impl Node {
         match link.role() {
             _ if !link.is_established() => {}
             LinkRole::Subscriber => cx.notify(Notice::Unsubscribed(self.address.clone())),
-            LinkRole::Shared | LinkRole::Lane(_) => {
-                cx.notify(Notice::Untracked(self.address.clone(), id))
-            }
+            LinkRole::Shared | LinkRole::Lane(_) => cx.notify(Notice::Untracked(id)),
             _ => {}
         }
         link.close(cx);

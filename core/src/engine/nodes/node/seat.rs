@@ -57,7 +57,7 @@ impl Node {
             link.close(cx);
         }
         // Its invalidations would come late, or never.
-        cx.notify(Notice::Untracked(self.address.clone(), id));
+        cx.notify(Notice::Untracked(id));
         link.count_remedy();
         let bypass = (link.is_silent() || link.is_congested()).then_some(Effect::Bypass(id));
         Vec::from_iter(bypass.into_iter().chain([Effect::Requeue(QueueId::Link(id))]))
