@@ -83,6 +83,7 @@ impl Link {
     }
 
     /// Whether that has lasted long enough for other calls to go round it.
+    #[inline]
     pub(in crate::engine::nodes) fn is_congested(&self) -> bool {
         self.open().is_some_and(|open| open.congestion.has_lasted())
     }

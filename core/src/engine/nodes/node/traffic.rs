@@ -204,13 +204,17 @@ impl Node {
         key: LinkKey,
         consumed: usize,
         head: Option<Head>,
-        cx: &Context,
+        cx: &mut Context,
     ) -> bool {
         let link = &mut self.links[key];
         if link.role().purpose() != Purpose::Shared {
             return false;
         }
+        let was_congested = link.is_congested();
         let Findings { is_large, is_fast } = link.handle_read(cx.now(), consumed, head);
+        if was_congested && !link.is_congested() {
+            self.reconcile(cx);
+        }
         if is_fast {
             self.lanes.handle_fast_reply(cx.now());
         }
