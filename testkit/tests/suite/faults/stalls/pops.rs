@@ -119,6 +119,21 @@ fn closing_ends_every_kind_of_blocked_command_with_nothing_taken() {
 }
 
 #[test]
+fn closing_ends_a_pop_that_cannot_be_sliced_as_unknown() {
+    let server = Server::start();
+    let client = connect(trusting(&server.url()).request_timeout(2 * PATIENCE));
+    let batch = [cmd("BLPOP").args(["jobs", "0"]), cmd("GET").arg("k")].into_iter().collect();
+    thread::scope(|scope| {
+        let replies = scope.spawn(|| client.run(batch).done());
+        wait_for_blocked(&server, 1);
+        client.close().done();
+        let popped = replies.join().unwrap().unwrap().into_results().next().unwrap();
+        assert_fails(popped, ErrorKind::Closed, Outcome::Unknown);
+    });
+    wait_for_blocked(&server, 0);
+}
+
+#[test]
 fn closing_delivers_an_element_that_is_on_its_way() {
     behind_a_proxy(|server, proxy, config| {
         let client = connect(config);
